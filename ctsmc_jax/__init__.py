@@ -1,0 +1,173 @@
+"""Hidden continuous-time semi-Markov chains in JAX.
+
+A name is imported on first use, so that `ctsmc --help` does not wait for JAX.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from . import hsmm, kolmogorov, plot, testing  # noqa: F401
+    from ._data.files import read_table
+    from ._data.table import Data
+    from ._errors import AccuracyError, DataError, ModelError
+    from ._fit.checks import prevalence, residuals
+    from ._fit.compare import likelihood_ratio_test
+    from ._fit.fit import fit
+    from ._fit.minibatch import minibatches
+    from ._fit.parameters import unconstrain
+    from ._fit.result import Fit
+    from ._fit.saving import load, save
+    from ._infer.counts import jump_counts
+    from ._infer.currents import currents
+    from ._infer.likelihood import log_likelihood
+    from ._infer.marginals import filter, smooth
+    from ._infer.mesh import Mesh
+    from ._infer.path import Path
+    from ._infer.predict import (
+        first_passage,
+        mean_stays,
+        occupancy,
+        time_in_states,
+        transition_probs,
+    )
+    from ._infer.refine import make_mesh
+    from ._infer.sampling import sample_paths
+    from ._infer.simulate import simulate
+    from ._infer.viterbi import viterbi
+    from ._model.chains import Chain, CompetingRisks
+    from ._model.emissions import (
+        Categorical,
+        Emission,
+        Given,
+        Independent,
+        Normal,
+        Observed,
+        Poisson,
+    )
+    from ._model.gamma import Gamma
+    from ._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Mixture, Weibull
+    from ._model.model import Model
+    from ._model.phase_type import PhaseType
+    from ._model.waiting import Waiting
+
+__all__ = [
+    "AccuracyError",
+    "Categorical",
+    "Chain",
+    "CompetingRisks",
+    "Data",
+    "DataError",
+    "Emission",
+    "Exponential",
+    "Fit",
+    "Gamma",
+    "Given",
+    "Gompertz",
+    "Independent",
+    "LogLogistic",
+    "LogNormal",
+    "Lomax",
+    "Mesh",
+    "Mixture",
+    "Model",
+    "ModelError",
+    "Normal",
+    "Observed",
+    "Path",
+    "PhaseType",
+    "Poisson",
+    "Waiting",
+    "Weibull",
+    "currents",
+    "filter",
+    "first_passage",
+    "fit",
+    "jump_counts",
+    "likelihood_ratio_test",
+    "load",
+    "log_likelihood",
+    "make_mesh",
+    "mean_stays",
+    "minibatches",
+    "occupancy",
+    "prevalence",
+    "read_table",
+    "residuals",
+    "sample_paths",
+    "save",
+    "simulate",
+    "smooth",
+    "time_in_states",
+    "transition_probs",
+    "unconstrain",
+    "viterbi",
+]
+
+_HOMES = {
+    "_data.files": ("read_table",),
+    "_data.table": ("Data",),
+    "_errors": ("AccuracyError", "DataError", "ModelError"),
+    "_fit.checks": ("prevalence", "residuals"),
+    "_fit.compare": ("likelihood_ratio_test",),
+    "_fit.fit": ("fit",),
+    "_fit.minibatch": ("minibatches",),
+    "_fit.parameters": ("unconstrain",),
+    "_fit.result": ("Fit",),
+    "_fit.saving": ("load", "save"),
+    "_infer.counts": ("jump_counts",),
+    "_infer.currents": ("currents",),
+    "_infer.likelihood": ("log_likelihood",),
+    "_infer.marginals": ("filter", "smooth"),
+    "_infer.mesh": ("Mesh",),
+    "_infer.path": ("Path",),
+    "_infer.predict": (
+        "first_passage",
+        "mean_stays",
+        "occupancy",
+        "time_in_states",
+        "transition_probs",
+    ),
+    "_infer.refine": ("make_mesh",),
+    "_infer.sampling": ("sample_paths",),
+    "_infer.simulate": ("simulate",),
+    "_infer.viterbi": ("viterbi",),
+    "_model.chains": ("Chain", "CompetingRisks"),
+    "_model.emissions": (
+        "Categorical",
+        "Emission",
+        "Given",
+        "Independent",
+        "Normal",
+        "Observed",
+        "Poisson",
+    ),
+    "_model.gamma": ("Gamma",),
+    "_model.laws": (
+        "Exponential",
+        "Gompertz",
+        "LogLogistic",
+        "LogNormal",
+        "Lomax",
+        "Mixture",
+        "Weibull",
+    ),
+    "_model.model": ("Model",),
+    "_model.phase_type": ("PhaseType",),
+    "_model.waiting": ("Waiting",),
+}
+_SUBMODULES = ("hsmm", "kolmogorov", "plot", "testing")
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in _SUBMODULES:
+        return _importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(_importlib.import_module(f".{home}", __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

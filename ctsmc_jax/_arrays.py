@@ -1,0 +1,27 @@
+"""Tell values that the host can read from those that a JAX transformation is tracing."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy or a JAX array. Host code keeps NumPy arrays, since they cost no compilation.
+AnyArray = Any
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is being traced by `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    """`jax.numpy` if any leaf is traced, and otherwise `numpy`."""
+    return jnp if is_traced(*trees) else np
+
+
+def float_dtype() -> np.dtype:
+    """The float type in which JAX now computes."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))

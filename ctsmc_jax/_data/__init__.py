@@ -1,0 +1,1 @@
+"""The long table of observations, its checks, frames and files."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: quadrature, the mesh, one cell and the two sweeps."""

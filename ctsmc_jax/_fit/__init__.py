@@ -1,0 +1,1 @@
+"""Free parameters, starting values, the optimiser, uncertainty and the summary."""

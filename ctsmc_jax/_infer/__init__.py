@@ -1,0 +1,1 @@
+"""The verbs: likelihood, marginals, currents, paths, prediction and simulation."""

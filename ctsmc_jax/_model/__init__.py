@@ -1,0 +1,1 @@
+"""What a user declares: waiting laws, chains, emissions and the model."""

@@ -1,0 +1,1 @@
+"""Answers reached by other means than the library's own."""
