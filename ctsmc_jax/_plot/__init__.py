@@ -1,0 +1,1 @@
+"""The pictures of `ctsmc_jax.plot`."""
