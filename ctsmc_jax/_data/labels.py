@@ -1,0 +1,130 @@
+"""The user's own names for subjects, times and readings, kept beside the arrays for results."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import is_traced
+from .clock import Clock
+from .columns import plain
+
+if TYPE_CHECKING:
+    from .table import Data
+
+_LISTED = 12
+_LONGEST_QUOTE = 60
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """The static part of `Data`. Equal content gives an equal hash, so `jit` does not retrace."""
+
+    subjects: np.ndarray
+    clock: Clock = dataclasses.field(default_factory=Clock)
+    # The states that the columns of `allowed` stand for, where the user named them.
+    states: tuple[Hashable, ...] | None = None
+    # People type files, so there a reading may differ from its level in case and spacing.
+    from_file: bool = False
+
+    @functools.cached_property
+    def _content(self) -> tuple[object, ...]:
+        names = self.subjects
+        subjects = names.tobytes() if names.dtype.kind in "biufmM" else tuple(names.tolist())
+        return names.dtype.kind, subjects, self.clock, self.states, self.from_file
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._content)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Labels) and self._content == other._content)
+
+    def to_numbers(self, times: Any) -> Float[np.ndarray, "..."]:
+        """Times of the user's kind on the scale of `Data.times`."""
+        return times if is_traced(times) else self.clock.to_numbers(times)
+
+    def from_numbers(self, numbers: Any) -> np.ndarray:
+        """Times on the scale of `Data.times` as the user's kind."""
+        return numbers if is_traced(numbers) else self.clock.from_numbers(numbers)
+
+    def describe(self, subject: int, time: float) -> str:
+        """A place in the data, such as "subject 17, time 2.0"."""
+        moment = self.from_numbers(np.array([time]))[0]
+        if isinstance(moment, np.datetime64):
+            moment = np.datetime_as_string(moment, unit="auto")
+        elif isinstance(moment, np.timedelta64):
+            moment = moment.astype("timedelta64[us]").item()
+        return f"subject {self.subjects[subject]}, time {moment}"
+
+
+def describe_row(data: "Data", row: int) -> str:
+    """The subject and time of a row."""
+    if is_traced(data.times, data.subject_index):
+        return f"row {row}"
+    return data.labels.describe(int(data.subject_index[row]), float(data.times[row]))
+
+
+def describe_visit(data: "Data", visit: int) -> str:
+    """The subject and time of a visit."""
+    if is_traced(data.visits.time, data.visits.subject):
+        return f"visit {visit}"
+    return data.labels.describe(int(data.visits.subject[visit]), float(data.visits.time[visit]))
+
+
+def quote(label: object) -> str:
+    """A label for a message: text in quotes and cut short, a whole number without its ".0"."""
+    label = plain(label)
+    if isinstance(label, float) and label.is_integer() and abs(label) < 1e15:
+        label = int(label)
+    text = repr(label)
+    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
+
+
+def listing(labels: Iterable[object], joint: str = ", ") -> str:
+    """The first few labels, for a message."""
+    labels = list(labels)
+    rest = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
+    return joint.join(map(quote, labels[:_LISTED])) + rest
+
+
+def as_number(label: Any) -> float | None:
+    """The finite number that a label is or spells, if any."""
+    try:
+        number = float(label)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    # Python reads "1_2" as twelve, which nobody means by a label.
+    return number if math.isfinite(number) and "_" not in str(label) else None
+
+
+def folded(label: object) -> str:
+    """A label without its letter case and stray spaces."""
+    return " ".join(str(label).split()).casefold()
+
+
+def match(labels: Iterable[Hashable], known: Sequence[Hashable], fold: bool = False) -> list[int]:
+    """The place of each label among the known ones, or -1.
+
+    An equal label wins. Failing that, 1, 1.0 and "1" are one label, as are "Well" and "well "
+    if `fold` is set; but never where two known labels would both fit.
+    """
+    keys = (lambda label: label, as_number, folded) if fold else (lambda label: label, as_number)
+    tables: list[dict[object, int]] = [{} for _ in keys]
+    for key, table in zip(keys, tables, strict=True):
+        for place, label in enumerate(known):
+            table[key(label)] = -1 if key(label) in table else place
+        table.pop(None, None)
+
+    def find(label: Hashable) -> int:
+        places = (table.get(key(label), -1) for key, table in zip(keys, tables, strict=True))
+        return next((place for place in places if place >= 0), -1)
+
+    return [find(label) for label in labels]
