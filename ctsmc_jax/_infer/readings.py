@@ -1,0 +1,252 @@
+"""From a table's values to the log-likelihood of each row in each state.
+
+`check` and `encode` work on the host, where labels can be read and faults named.
+`row_log_likelihoods` is pure JAX.
+"""
+
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import AnyArray, float_dtype, is_traced, namespace
+from .._data.labels import as_number, describe_row, describe_visit, folded, listing, match, quote
+from .._data.table import Data
+from .._errors import DataError, ModelError
+from .._model.emissions import Categorical, Emission, Given, Independent, Normal, Observed, Poisson
+from .._model.model import Model
+
+_ONE_NUMBER = (Observed, Categorical, Normal, Poisson)
+_FEWEST_PADDED_ROWS = 256
+
+
+def check(model: Model, data: Data) -> None:
+    """Raise a `DataError` if the data do not suit the model. What is traced is passed over."""
+    if not isinstance(model, Model):
+        raise ModelError(f"the model is a {type(model).__name__}; give a Model(chain, emission)")
+    if not isinstance(data, Data):
+        raise DataError(f"the data are a {type(data).__name__}; give a Data(times, values)")
+    if np.ndim(data.times) != 1:
+        raise DataError("the data are a stack of several tables; map over them with jax.vmap")
+    _check_allowed(model, data)
+    _check_covariates(model, data)
+    encode(model, data)
+
+
+def encode(model: Model, data: Data) -> Float[AnyArray, "row ..."]:
+    """The values as the emission reads them: numbers, or the index of a level; NaN if missing."""
+    emission, states, values = model.emission, model.chain.states, data.values
+    if not is_traced(values):
+        values = np.asarray(values, np.float64)
+    values = _shaped(emission, len(states), values)
+    if values.ndim > 2 or not (data.levels or isinstance(emission, (*_ONE_NUMBER, Independent))):
+        _check_numbers(emission, data, values)
+        return values
+    table = values.reshape(len(values), -1)
+    parts = emission.emissions if isinstance(emission, Independent) else [emission] * table.shape[1]
+    texts = data.levels or [None] * len(parts)
+    columns = [
+        _encode_column(part, states, data, table[:, place], text)
+        for place, (part, text) in enumerate(zip(parts, texts, strict=True))
+    ]
+    return namespace(values).stack(columns, axis=1).reshape(values.shape)
+
+
+def row_log_likelihoods(
+    model: Model, values: Float[AnyArray, "row ..."], allowed: Bool[AnyArray, "row state"] | None
+) -> Float[Array, "row state"]:
+    """log p(reading | state) of encoded values: 0 for a missing one, -inf where ruled out."""
+    result = _log_probs(model.emission, len(model.chain.states), jnp.asarray(values, float_dtype()))
+    return result if allowed is None else jnp.where(allowed, result, -jnp.inf)
+
+
+def visit_log_likelihoods(model: Model, data: Data) -> Float[np.ndarray, "visit state"]:
+    """The sum over each visit's rows, on the host."""
+    values = encode(model, data)
+    rows = len(values)
+    # A few sizes serve all tables, so that this is seldom compiled again.
+    padding = max(_FEWEST_PADDED_ROWS, 1 << (rows - 1).bit_length()) - rows
+    values = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1), constant_values=np.nan)
+    with jax.ensure_compile_time_eval():
+        table = _compiled_log_probs(model.emission, len(model.chain.states), values)
+    table = np.asarray(table, np.float64)[:rows]
+    if (wrong := ~(table < np.inf)).any():
+        row, state = np.argwhere(wrong)[0]
+        raise DataError(
+            f"{describe_row(data, row)}: the emission's log_prob is {table[row, state]} in state "
+            f"{quote(model.chain.states[state])}; correct the value, or mark all of it as missing"
+        )
+    if data.allowed is not None:
+        table = np.where(data.allowed, table, -np.inf)
+    return np.stack([np.bincount(data.visit_index, column) for column in table.T], axis=1)
+
+
+def _log_probs(
+    emission: Emission, n_states: int, values: Float[Array, "row ..."]
+) -> Float[Array, "row state"]:
+    if isinstance(emission, Independent):
+        parts = enumerate(emission.emissions)
+        return jnp.sum(jnp.stack([_log_probs(p, n_states, values[:, k]) for k, p in parts]), axis=0)
+    missing = jnp.isnan(values).all(axis=tuple(range(1, values.ndim)), keepdims=True)
+    # A missing row borrows a real reading, whose gradient is finite and is then dropped.
+    stand_in = jnp.where(missing.all(), 1.0, values[jnp.argmin(missing.ravel())])
+    values = jnp.where(missing, jax.lax.stop_gradient(stand_in)[None], values)
+    if isinstance(emission, Observed):
+        states = jnp.arange(n_states, dtype=values.dtype)
+        table = jnp.where(values[:, None] == states[None], 0.0, -jnp.inf).astype(values.dtype)
+    else:
+        table = jax.vmap(emission.log_prob)(values)
+    if table.shape != (len(values), n_states):
+        raise ModelError(
+            f"{type(emission).__name__}.log_prob gives the shape {table.shape[1:]} for one "
+            f"reading; it must give one number for each of the {n_states} states"
+        )
+    if isinstance(emission, (Observed, Categorical)):
+        table = jnp.where(values[:, None] < 0, -jnp.inf, table)
+    return jnp.where(missing.reshape(-1, 1), 0.0, table)
+
+
+_compiled_log_probs = eqx.filter_jit(_log_probs)
+
+
+def _shaped(emission: Emission, n_states: int, values: AnyArray) -> AnyArray:
+    """The values in the shape that the emission takes. A user's own emission takes any."""
+    if isinstance(emission, Independent):
+        shape, need = (len(emission.emissions),), "a column for each of its parts"
+    elif isinstance(emission, Given):
+        shape, need = (n_states,), "a log-likelihood for each state"
+    elif isinstance(emission, _ONE_NUMBER):
+        shape, need = (), "one value a row; for several columns, use Independent"
+    else:
+        return values
+    if values.shape[1:] == shape or {values.shape[1:], shape} == {(), (1,)}:
+        return values.reshape(len(values), *shape)
+    if values.ndim == 1 and not is_traced(values) and np.isnan(values).all():
+        return np.full((len(values), *shape), np.nan)
+    raise DataError(
+        f"values has the shape {values.shape}, but {type(emission).__name__} takes "
+        f"{(len(values), *shape)}: {need}"
+    )
+
+
+def _encode_column(
+    emission: Emission,
+    states: tuple[Hashable, ...],
+    data: Data,
+    column: Float[AnyArray, " row"],
+    text: tuple[Hashable, ...] | None,
+) -> Float[AnyArray, " row"]:
+    if isinstance(emission, (Observed, Categorical)):
+        levels = states if isinstance(emission, Observed) else emission.levels
+        return _level_indices(emission, levels, data, column, text)
+    if text:
+        numbers = np.array([as_number(label) for label in text], float)
+        coded, column = column, _look_up(numbers, column)
+        if not is_traced(column) and (wrong := np.isnan(column) & ~np.isnan(coded)).any():
+            row = int(np.argmax(wrong))
+            raise DataError(
+                f"{describe_row(data, row)}: the value {quote(text[int(coded[row])])} is not a "
+                f"number, which {type(emission).__name__} needs; correct it or mark it as missing"
+            )
+    _check_numbers(emission, data, column)
+    return column
+
+
+def _look_up(table: Float[np.ndarray, " code"], codes: AnyArray) -> AnyArray:
+    xp = namespace(codes)
+    places = xp.where(xp.isnan(codes), len(table), codes).astype(int)
+    return xp.asarray(np.append(table, np.nan))[places]
+
+
+def _level_indices(
+    emission: Emission,
+    levels: tuple[Hashable, ...],
+    data: Data,
+    column: Float[AnyArray, " row"],
+    text: tuple[Hashable, ...] | None,
+) -> Float[AnyArray, " row"]:
+    """A traced value that is no level cannot be refused, so it gets -1: impossible."""
+    if text:
+        indices = _look_up(np.array(match(text, levels, data.labels.from_file), float), column)
+    elif is_traced(column):
+        numbers = np.array([as_number(level) for level in levels], float)
+        equal = column[:, None] == jnp.asarray(numbers, column.dtype)[None]
+        indices = jnp.where(equal.any(axis=1), equal.argmax(axis=1), -1).astype(column.dtype)
+        indices = jnp.where(jnp.isnan(column), jnp.nan, indices)
+    else:
+        distinct, codes = np.unique(column, return_inverse=True)
+        found = np.array(match(distinct.tolist(), levels), float)
+        indices = np.where(np.isnan(distinct), np.nan, found)[codes]
+    if is_traced(indices) or not (indices < 0).any():
+        return indices
+    row = int(np.argmax(indices < 0))
+    value = text[int(column[row])] if text else column[row]
+    kind = "states" if isinstance(emission, Observed) else "levels"
+    near = [level for level in levels if folded(level) == folded(value)]
+    remedy = f"correct it, mark it as missing, or name the {kind} with {kind}="
+    raise DataError(
+        f"{describe_row(data, row)}: the value {quote(value)} is not one of the {kind} "
+        f"{listing(levels)}; " + (f"did you mean {quote(near[0])}?" if near else remedy)
+    )
+
+
+def _check_numbers(emission: Emission, data: Data, values: Float[AnyArray, "row ..."]) -> None:
+    if is_traced(values):
+        return
+    if isinstance(emission, Given):
+        wrong, need = np.isposinf(values), "a log-likelihood, which may be -inf but not inf"
+    elif isinstance(emission, Poisson):
+        wrong = (values < 0) | (values > np.floor(values)) | np.isinf(values)
+        need = "a count: a whole number, 0 or more"
+    elif isinstance(emission, Normal):
+        wrong, need = np.isinf(values), "a finite number"
+    else:
+        return
+    if isinstance(emission, Given) and not wrong.any():
+        wrong = np.isnan(values) & ~np.isnan(values).all(axis=-1, keepdims=True)
+        need = "a log-likelihood for every state, or NaN for all of them"
+    if wrong.any():
+        place = tuple(np.argwhere(wrong)[0])
+        raise DataError(
+            f"{describe_row(data, place[0])}: the value is {quote(values[place])}, but "
+            f"{type(emission).__name__} takes {need}; correct it or mark the reading as missing"
+        )
+
+
+def _check_allowed(model: Model, data: Data) -> None:
+    states, named = model.chain.states, data.labels.states
+    if data.allowed is None:
+        return
+    if named is not None and match(named, states, True) != list(range(len(states))):
+        raise DataError(
+            f"the data were read with the states {listing(named)}, but the model has "
+            f"{listing(states)}; give the same states in the same order"
+        )
+    if data.allowed.shape[-1] != len(states):
+        raise DataError(
+            f"allowed has {data.allowed.shape[-1]} columns, but the model has {len(states)} "
+            "states; give a column for each state"
+        )
+
+
+def _check_covariates(model: Model, data: Data) -> None:
+    visits = data.visits
+    for name in model.effects or ():
+        if name not in visits.covariates:
+            present = f"only {listing(visits.covariates)}" if visits.covariates else "none"
+            raise DataError(
+                f"the model has effects of the covariate {name!r}, but the data have {present}; "
+                "add it to covariates"
+            )
+        if is_traced(visits.covariates[name], visits.first):
+            continue
+        first = np.asarray(visits.first)
+        needed = first | ~np.roll(first, -1) | (model.end == "exit")
+        if (wrong := needed & np.isnan(visits.covariates[name])).any():
+            raise DataError(
+                f"{describe_visit(data, int(np.argmax(wrong)))}: the covariate {name!r} is "
+                "missing; fill it in (for instance with the previous value), or drop the row"
+            )
