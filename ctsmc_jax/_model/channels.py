@@ -1,0 +1,80 @@
+"""One form for every chain: a list of channels, each a clock by which a state can be left."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import float_dtype, is_traced, namespace
+from .chains import AnyChain, CompetingRisks
+from .laws import Exponential
+from .waiting import Waiting
+
+Kind = Literal["single", "competing", "drawn"]
+
+
+class Channels(eqx.Module):
+    """Channel c leaves the state `source[c]` by `laws[c]`, for y with probability `route[c, y]`.
+
+    A living state has one channel ("single"), several that race ("competing"), or several of which
+    one is drawn on entry with probability `weight` ("drawn").
+    """
+
+    laws: tuple[Waiting, ...]
+    source: tuple[int, ...] = eqx.field(static=True)
+    route: Float[Array, "channel state"]
+    weight: Float[Array, " channel"] | None
+    kind: Kind = eqx.field(static=True)
+
+
+def channels(chain: AnyChain) -> Channels:
+    """The chain's channels, in order of source and then destination."""
+    listed = _listed(chain)
+    laws = tuple(law for _, _, law in listed)
+    source = tuple(x for x, _, _ in listed)
+    rows = np.array(source, int)
+    targets = np.array([y for _, y, _ in listed], int)
+    one_hot = (targets[:, None] == np.arange(len(chain.states))).astype(float_dtype())
+    if isinstance(chain, CompetingRisks):
+        return Channels(laws, source, jnp.asarray(one_hot), None, "competing")
+    xp = namespace(chain.jump)
+    jump = xp.asarray(chain.jump)
+    if (targets < 0).all():
+        return Channels(laws, source, jnp.asarray(jump[rows]), None, "single")
+    route = xp.where(targets[:, None] < 0, jump[rows], one_hot)
+    weight = xp.where(targets < 0, 1.0, jump[rows, targets])
+    return Channels(laws, source, jnp.asarray(route), jnp.asarray(weight), "drawn")
+
+
+def transitions(chain: AnyChain) -> Bool[np.ndarray, "state state"]:
+    """Which jumps can happen. Of a traced `jump`, every entry that has a law may be positive."""
+    possible = np.zeros((len(chain.states),) * 2, bool)
+    for x, y, _ in _listed(chain):
+        possible[x, slice(None) if y < 0 else y] = True
+    np.fill_diagonal(possible, False)
+    if isinstance(chain, CompetingRisks) or is_traced(chain.jump):
+        return possible
+    return possible & (np.asarray(chain.jump) > 0)
+
+
+def is_markov(chain: AnyChain) -> bool:
+    """Whether every hazard is constant, by the chain's structure alone."""
+    racing = isinstance(chain, CompetingRisks)
+    return all(type(law) is Exponential and (racing or y < 0) for _, y, law in _listed(chain))
+
+
+def _listed(chain: AnyChain) -> list[tuple[int, int, Waiting]]:
+    """The source, destination (-1 if `jump` draws it afterwards) and law of each channel."""
+    index = {label: x for x, label in enumerate(chain.states)}
+    if isinstance(chain, CompetingRisks):
+        listed = [(index[x], index[y], law) for (x, y), law in chain.laws.items()]
+    else:
+        listed = []
+        for x, wait in enumerate(chain.waiting):
+            if isinstance(wait, dict):
+                listed += [(x, index[y], law) for y, law in wait.items()]
+            elif wait is not None:
+                listed.append((x, -1, wait))
+    return sorted(listed, key=lambda channel: channel[:2])

@@ -1,0 +1,63 @@
+"""Text and HTML for laws, emissions, chains and models, and for trees of their gradients."""
+
+import dataclasses
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import is_traced
+
+_MAX_ROWS = 40
+_MAX_NUMBERS = 64
+
+Rows = Sequence[tuple[str, str]]
+
+
+def value_text(value: Any) -> str:
+    if isinstance(value, jax.Array | np.ndarray):
+        if is_traced(value) or value.size > _MAX_NUMBERS or value.dtype.kind not in "fiu":
+            return f"{value.dtype}{list(value.shape)}"
+        return value_text(np.asarray(value).tolist())
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(value_text, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def call_text(module: Any) -> str:
+    """The call that would make a law or an emission, to six digits."""
+    values = {field.name: getattr(module, field.name, None) for field in dataclasses.fields(module)}
+    shown = (f"{name}={value_text(value)}" for name, value in values.items() if value is not None)
+    return f"{type(module).__name__}({', '.join(shown)})"
+
+
+def table_text(title: str, rows: Rows) -> str:
+    rows = _shortened(rows)
+    width = max((len(name) for name, _ in rows), default=0)
+    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows)])
+
+
+def table_html(title: str, rows: Rows) -> str:
+    """A table in which labels are neither markup nor, for a notebook's MathJax, mathematics."""
+    cell = 'style="text-align: left"'
+    body = "".join(
+        f"<tr><th {cell}>{_escaped(name)}</th><td {cell}>{_escaped(text)}</td></tr>"
+        for name, text in _shortened(rows)
+    )
+    return (
+        '<table class="tex2jax_ignore mathjax_ignore">'
+        f"<caption {cell}>{_escaped(title)}</caption>{body}</table>"
+    )
+
+
+def _escaped(text: str) -> str:
+    return f"<code>{html.escape(text)}</code>"
+
+
+def _shortened(rows: Rows) -> Rows:
+    if len(rows) <= _MAX_ROWS:
+        return rows
+    half = _MAX_ROWS // 2
+    return [*rows[:half], ("...", f"{len(rows) - 2 * half} more rows"), *rows[-half:]]

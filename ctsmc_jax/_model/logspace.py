@@ -1,0 +1,91 @@
+"""Logarithms and exponentials whose first two derivatives stay finite.
+
+A branch that is not taken gets a harmless input, because `where` turns its infinite derivative
+into NaN.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._arrays import float_dtype
+
+
+def by_precision(double: float, single: float) -> float:
+    """The constant for the float type in which JAX now computes."""
+    return double if float_dtype() == np.float64 else single
+
+
+def largest_exponent() -> float:
+    """An exponent whose exponential can still be squared."""
+    return by_precision(300.0, 35.0)
+
+
+def floats(value: ArrayLike) -> Array:
+    return jnp.asarray(value, dtype=float_dtype())
+
+
+def split_at(value: Array, limit: float) -> tuple[Array, Array]:
+    """The value cut off at `limit`, and the excess."""
+    over = value > limit
+    return jnp.where(over, limit, value), jnp.where(over, value - limit, 0.0)
+
+
+def saturating_exp(exponent: Array) -> Array:
+    """exp, continued along its tangent where it would soon overflow."""
+    capped, excess = split_at(exponent, largest_exponent())
+    return jnp.exp(capped) * (1 + excess)
+
+
+def masked_log(value: Array, fill: float = -np.inf, floor: float = 0.0) -> Array:
+    """log, and the constant `fill` at or below `floor`."""
+    empty = value <= floor
+    return jnp.where(empty, fill, jnp.log(jnp.where(empty, 1.0, value)))
+
+
+def finite_log(value: Array) -> Array:
+    """log, and a constant whose exponential is 0 for values too small to be squared."""
+    return masked_log(value, -10 * largest_exponent(), np.exp(-largest_exponent()))
+
+
+def log_softplus(exponent: Array) -> Array:
+    """log(log(1 + exp(exponent)))."""
+    capped, excess = split_at(-exponent, by_precision(40.0, 17.0))
+    return jnp.log(jnp.logaddexp(-capped, 0.0)) - excess
+
+
+def log_hazard_of_tail(log_tail: Array, is_survival: Bool[Array, "..."]) -> Array:
+    """The log cumulative hazard, from the log of the survival or else of its complement."""
+    from_survival = jnp.log(-jnp.where(is_survival, log_tail, -1.0))
+    capped, excess = split_at(-jnp.where(is_survival, -1.0, log_tail), by_precision(40.0, 17.0))
+    return jnp.where(is_survival, from_survival, jnp.log(-jnp.log1p(-jnp.exp(-capped))) - excess)
+
+
+def log_failure(log_hazard: Array) -> Array:
+    """log(1 - survival), from the log cumulative hazard."""
+    capped, excess = split_at(-jnp.minimum(log_hazard, 6.0), by_precision(40.0, 17.0))
+    return jnp.log(-jnp.expm1(-jnp.exp(-capped))) - excess
+
+
+def scaled_terms(
+    weights: Float[Array, "... term"], exponents: Float[Array, "... term"]
+) -> tuple[Float[Array, "... term"], Float[Array, "..."]]:
+    """`weights * exp(exponents - shift)` and the shift that makes the largest term 1 in size.
+
+    A weight of 0 keeps its derivative, unless that would be enormous.
+    """
+    sizes = masked_log(jnp.abs(weights), floor=by_precision(1e-250, 1e-25))
+    shift = jax.lax.stop_gradient(jnp.max(sizes + exponents, axis=-1))
+    shift = jnp.where(jnp.isneginf(shift), 0.0, shift)
+    relative = exponents - shift[..., None]
+    idle = jnp.isneginf(sizes) & (relative > by_precision(30.0, 8.0))
+    return jnp.where(idle, 0.0, weights * jnp.exp(jnp.where(idle, 0.0, relative))), shift
+
+
+def log_weighted_sum(
+    weights: Float[Array, "... term"], exponents: Float[Array, "... term"]
+) -> Float[Array, "..."]:
+    """log(sum(weights * exp(exponents))) over the last axis."""
+    terms, shift = scaled_terms(weights, exponents)
+    return finite_log(terms.sum(-1)) + shift

@@ -1,0 +1,193 @@
+"""A chain, its emission, its boundary conditions and its covariate effects."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import is_traced
+from .._errors import ModelError
+from .chains import AnyChain
+from .channels import channels, transitions
+from .display import Rows, table_html, table_text, value_text
+from .emissions import Emission, Observed, require_emission
+from .graph import reachable
+from .labels import Label, distinct_labels, edge_index, state_index
+from .values import as_floats, check_probabilities
+
+MAX_COVARIATES = 1024
+
+
+@jax.tree_util.register_static
+class _Word(str):
+    """A string that is part of a tree's structure, since JAX refuses a string as a leaf."""
+
+
+class Model(eqx.Module):
+    """A hidden semi-Markov chain.
+
+    Args:
+        chain: A `Chain` or a `CompetingRisks`.
+        emission: The law of a reading in each state.
+        initial: The states' probabilities at each subject's first row, as a list or a dict by
+            label; "stationary" for the long-run occupancy; or None, to condition on the first row.
+        start: "entry" if the first stay begins at the first row, "equilibrium" if it is under way.
+        end: "open" if nothing is known after the last row, "exit" if a jump follows it at once.
+        effects: `{covariate: B}` multiplies the hazard of x → y by `exp(B[x, y] * value)`. B is a
+            matrix or `{(x, y): number}`. A list of names starts every effect at 0.
+    """
+
+    chain: AnyChain
+    emission: Emission
+    initial: Float[Array, " state"] | str | None
+    start: Literal["entry", "equilibrium"] = eqx.field(static=True)
+    end: Literal["open", "exit"] = eqx.field(static=True)
+    effects: dict[str, Float[Array, "state state"]] | None
+
+    def __init__(
+        self,
+        chain: AnyChain,
+        emission: Emission = Observed(),  # noqa: B008
+        *,
+        initial: ArrayLike | Sequence[Any] | Mapping[Any, Any] | str | None = None,
+        start: Literal["entry", "equilibrium"] = "entry",
+        end: Literal["open", "exit"] = "open",
+        effects: Mapping[str, Any] | Iterable[str] | None = None,
+    ) -> None:
+        if not isinstance(chain, AnyChain):
+            raise ModelError(
+                f"a Model's first argument must be a Chain or a CompetingRisks, not {chain!r:.80}"
+            )
+        self.chain = chain
+        self.emission = require_emission(emission, "a Model's second argument")
+        emission._check_states(chain.states)
+        self.initial = _initial(initial, chain.states)
+        self.start = _choice(start, "start", ("entry", "equilibrium"))
+        self.end = _choice(end, "end", ("open", "exit"))
+        self.effects = _effects(effects, chain.states)
+        if isinstance(self.initial, str):
+            _require_finite_means(chain, _long_run_states(chain), 'initial="stationary"')
+        elif start == "equilibrium" and not is_traced(self.initial):
+            anywhere = np.ones(len(chain.states), bool)
+            first = anywhere if initial is None else np.asarray(self.initial) > 0
+            _require_finite_means(chain, first, 'start="equilibrium"')
+
+    def __repr__(self) -> str:
+        return table_text(f"Model of a {self.chain._title()}", self._rows())
+
+    def _repr_html_(self) -> str:
+        return table_html(f"Model of a {self.chain._title()}", self._rows())
+
+    def _rows(self) -> Rows:
+        names = ("emission", "initial", "start", "end")
+        return [
+            *self.chain._rows(),
+            *((name, value_text(getattr(self, name))) for name in names),
+            *((f"effect of {k!r}", value_text(b)) for k, b in (self.effects or {}).items()),
+        ]
+
+
+def _choice(value: Any, name: str, choices: tuple[str, str]) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f'{name} must be "{choices[0]}" or "{choices[1]}", but is {value!r:.80}')
+    return str(value)
+
+
+def _initial(initial: Any, states: tuple[Label, ...]) -> Array | str | None:
+    if initial is None:
+        return None
+    if isinstance(initial, str):
+        if initial != "stationary":
+            raise ModelError(
+                f'initial is {initial!r:.80}; give probabilities, "stationary" or None. '
+                "To begin in one state, write {label: 1}"
+            )
+        return _Word(initial)
+    if isinstance(initial, Mapping):
+        by_index = {state_index(x, states, "initial"): p for x, p in initial.items()}
+        initial = [by_index.get(x, 0.0) for x in range(len(states))]
+    probabilities = as_floats(initial, "initial")
+    if probabilities.shape != (len(states),):
+        raise ModelError(
+            f"initial has the shape {probabilities.shape}, but the chain has {len(states)} states; "
+            "give a probability for each"
+        )
+    check_probabilities(probabilities, "initial", states)
+    return probabilities
+
+
+def _effects(effects: Any, states: tuple[Label, ...]) -> dict[str, Array] | None:
+    if effects is None:
+        return None
+    if isinstance(effects, str) or not isinstance(effects, Iterable):
+        raise ModelError(
+            f"effects is {effects!r:.80}; give a list of covariates' names, or {{name: matrix}}"
+        )
+    names = distinct_labels(effects, "effects")
+    if len(names) > MAX_COVARIATES:
+        raise ModelError(f"effects names {len(names)} covariates; the limit is {MAX_COVARIATES}")
+    for name in names:
+        if not isinstance(name, str):
+            raise ModelError(f"effects holds {name!r}; a covariate's name must be a string")
+    given = effects if isinstance(effects, Mapping) else {name: {} for name in names}
+    return {name: _effect(given[name], f"the effect of {name!r}", states) for name in names} or None
+
+
+def _effect(effect: Any, name: str, states: tuple[Label, ...]) -> Array:
+    count = len(states)
+    if isinstance(effect, Mapping):
+        by_edge = {edge_index(edge, states, name): value for edge, value in effect.items()}
+        effect = [[by_edge.get((x, y), 0.0) for y in range(count)] for x in range(count)]
+    matrix = as_floats(effect, name)
+    if matrix.shape != (count, count):
+        raise ModelError(
+            f"{name} has the shape {matrix.shape}; give a {count} by {count} matrix of log hazard "
+            "ratios, or {(from, to): number}"
+        )
+    for x, y in () if is_traced(matrix) else np.argwhere(~np.isfinite(np.asarray(matrix))):
+        raise ModelError(
+            f"{name} is {np.asarray(matrix)[x, y]} from state {states[x]!r} to {states[y]!r}; "
+            "it must be finite, and 0 for no effect"
+        )
+    return matrix
+
+
+def _long_run_states(chain: AnyChain) -> np.ndarray:
+    """The states that are visited for ever, wherever the chain begins."""
+    edges = transitions(chain)
+    for x in np.flatnonzero(~edges.any(1)) if len(edges) > 1 else ():
+        raise ModelError(
+            f'initial="stationary" needs a chain that never stops, but state {chain.states[x]!r} '
+            "is absorbing; give initial as probabilities, or None"
+        )
+    reach = reachable(edges)
+    if not reach.all(0).any():
+        recurrent = np.flatnonzero((reach <= reach.T).all(1))
+        x, y = recurrent[0], next(y for y in recurrent if not reach[recurrent[0], y])
+        raise ModelError(
+            f'initial="stationary" needs one long-run law, but the states {chain.states[x]!r} and '
+            f"{chain.states[y]!r} never lead to each other; give initial as probabilities, or None"
+        )
+    return reach.all(0)
+
+
+def _require_finite_means(chain: AnyChain, needed: np.ndarray, option: str) -> None:
+    if is_traced(chain):
+        return
+    with jax.ensure_compile_time_eval():
+        exits = channels(chain)
+    weights = np.ones(len(exits.laws)) if exits.weight is None else np.asarray(exits.weight)
+    powers: dict[int, list[float]] = {}
+    for law, x, weight in zip(exits.laws, exits.source, weights, strict=True):
+        if needed[x] and weight > 0:
+            powers.setdefault(x, []).append(law._tail_power())
+    for x, tails in powers.items():
+        if (sum(tails) if exits.kind == "competing" else min(tails)) <= 1 + 1e-9:
+            raise ModelError(
+                f"{option} needs finite mean stays, but the stay in state {chain.states[x]!r} has "
+                "none; use a lighter tail (a shape above 1 for Lomax and LogLogistic, and not "
+                'below 0 for Gompertz), or start="entry" with initial probabilities'
+            )

@@ -1,0 +1,197 @@
+"""The base of the waiting-time laws: everything follows from `log_survival`."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._errors import ModelError
+from .display import call_text
+from .logspace import by_precision, finite_log, floats, largest_exponent, saturating_exp
+from .quadrature import LEVELS, crossing, log_age_range, panels, with_slope
+from .values import convert_number_fields
+
+# What a built-in law knows in closed form, and a subclass with another survival must not inherit.
+_SHORTCUTS = (
+    "hazard",
+    "log_density",
+    "mean",
+    "quantile",
+    "sample",
+    "_tabulate",
+    "_log_cumulative_hazard",
+    "_log_age_window",
+    "_log_age_at",
+    "_tail_power",
+    "_edges",
+)
+
+
+class Waiting(eqx.Module):
+    """The law of a stay's length. A subclass declares its parameters and defines `log_survival`.
+
+    ```python
+    class Rayleigh(ct.Waiting):
+        scale: jax.Array
+
+        def log_survival(self, age):
+            return -0.5 * (age / self.scale) ** 2
+    ```
+    """
+
+    # Whether the law costs so much that the engine should interpolate `_log_cumulative_hazard`.
+    _tabulate: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "log_survival" not in vars(cls) or is_built_in(cls):
+            return
+        for name in _SHORTCUTS:
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if owner is not Waiting and is_built_in(owner):
+                setattr(cls, name, vars(Waiting)[name])
+
+    def __check_init__(self) -> None:
+        convert_number_fields(self)
+
+    def __repr__(self) -> str:
+        return call_text(self)
+
+    @abc.abstractmethod
+    def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
+        """log P(stay > age), elementwise. It is 0 at age 0."""
+
+    def hazard(self, age: ArrayLike) -> Float[Array, "..."]:
+        """The rate of leaving at this age, given that the stay has lasted so long."""
+        return -with_slope(self.log_survival, floats(age))[1]
+
+    def log_density(self, age: ArrayLike) -> Float[Array, "..."]:
+        """The log density of a stay of this length."""
+        log_survival = self.log_survival(floats(age))
+        hazard = self.hazard(age)
+        never = (hazard <= 0) | jnp.isneginf(log_survival)
+        return jnp.where(never, -jnp.inf, jnp.log(jnp.where(never, 1.0, hazard)) + log_survival)
+
+    def mean(self) -> Float[Array, ""]:
+        """The mean stay, which is inf if the tail is too heavy."""
+        return _integrated_mean(self)
+
+    def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
+        """The age by which a stay has ended with probability `p`; inf if there is none."""
+        p = floats(p)
+        inside = (p > 0) & (p < 1)
+        age = jnp.exp(self._log_age_at(jnp.log(-jnp.log1p(-jnp.where(inside, p, 0.5)))))
+        return jnp.where(inside, age, jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan)))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Independent lengths of stay."""
+        return self.quantile(jax.random.uniform(key, shape, minval=by_precision(1e-17, 1e-8)))
+
+    def _log_cumulative_hazard(self, log_age: Array) -> Array:
+        """log(-log_survival), as a function of log age."""
+        return finite_log(-self.log_survival(jnp.exp(log_age)))
+
+    def _log_age_window(self) -> tuple[Array, Array]:
+        """The centre and the spread of the log ages at which `_log_cumulative_hazard` bends."""
+        low, centre, high = self._log_age_at(floats(np.array([-2.0, -0.4, 0.7])))
+        return centre, (high - low) / 2
+
+    def _log_age_at(self, log_hazard: Array) -> Array:
+        """The inverse of `_log_cumulative_hazard`."""
+        return _solved_log_age(self, log_hazard)
+
+    def _edges(self, log_ratio: ArrayLike = 0.0) -> Float[Array, " edge"]:
+        """Log ages between which the law, with its hazard scaled, is easy to integrate."""
+        law, levels = jax.tree.map(_constant, (self, floats(LEVELS) - log_ratio))
+        return crossing(law._log_cumulative_hazard, levels, by_precision(230.0, 60.0))
+
+    def _tail_power(self) -> float:
+        """On the host: the power of age at which the survival falls in the end; inf if faster."""
+        log_ages = by_precision(100.0, 34.0) + np.arange(2.0)
+        with jax.ensure_compile_time_eval():
+            near, far = np.asarray(self.log_survival(floats(np.exp(log_ages)))).tolist()
+        return near - far if near > -largest_exponent() * 10 else np.inf
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+class LogHazardLaw(Waiting):
+    """A built-in law, stated as log cumulative hazard against log age, where nothing overflows."""
+
+    def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
+        age = floats(age)
+        newborn = age <= 0
+        log_age = jnp.log(jnp.where(newborn, 1.0, age))
+        return jnp.where(newborn, 0.0, -saturating_exp(self._log_cumulative_hazard(log_age)))
+
+    def hazard(self, age: ArrayLike) -> Float[Array, "..."]:
+        log_hazard = self._log_hazard(floats(age))[0]
+        ordinary = ~jnp.isinf(log_hazard)
+        hazard = saturating_exp(jnp.where(ordinary, log_hazard, 0.0))
+        return jnp.where(ordinary, hazard, jnp.where(log_hazard > 0, jnp.inf, 0.0))
+
+    def log_density(self, age: ArrayLike) -> Float[Array, "..."]:
+        log_hazard, log_survival = self._log_hazard(floats(age))
+        return log_hazard + log_survival
+
+    def _log_hazard(self, age: Array) -> tuple[Array, Array]:
+        """The log hazard and the log survival.
+
+        At age 0 the hazard is its limit, which the cumulative hazard's first power decides.
+        """
+        newborn = age <= 0
+        log_age = jnp.log(jnp.where(newborn, by_precision(1e-100, 1e-25), age))
+        log_cumulative, power = with_slope(self._log_cumulative_hazard, log_age)
+        slack = by_precision(1e-12, 1e-5)
+        zero = (age < 0) | (power <= 0) | (newborn & (power > 1 + slack))
+        log_hazard = log_cumulative - log_age + jnp.log(jnp.where(zero, 1.0, power))
+        log_hazard = jnp.where(newborn & (power < 1 - slack), jnp.inf, log_hazard)
+        log_survival = jnp.where(newborn, 0.0, -saturating_exp(log_cumulative))
+        return jnp.where(zero, -jnp.inf, log_hazard), log_survival
+
+    def _tail_power(self) -> float:
+        return np.inf
+
+
+def require_law(law: object, name: str) -> Waiting:
+    if isinstance(law, Waiting):
+        return law
+    found = f"the class {law.__name__}" if isinstance(law, type) else f"{law!r:.80}"
+    raise ModelError(
+        f"{name} must be a waiting law such as Weibull(shape=2, scale=1), but is {found}"
+    )
+
+
+def _constant(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
+
+
+@eqx.filter_jit
+def _integrated_mean(law: Waiting) -> Array:
+    edges = law._edges()
+    rule = panels(edges, edges.max())
+    hazard, slope = with_slope(lambda log_age: -law.log_survival(jnp.exp(log_age)), rule.log_ages)
+    return rule.mean(hazard, slope[-1])
+
+
+@eqx.filter_jit
+def _solved_log_age(law: Waiting, log_hazard: Array) -> Array:
+    reach = log_age_range()
+
+    def divide(linear: Any, change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        return change / jnp.where(slope > 0, slope, 1.0)
+
+    root = jax.lax.custom_root(
+        lambda log_age: law._log_cumulative_hazard(log_age) - log_hazard,
+        jnp.zeros_like(log_hazard),
+        lambda excess, guess: crossing(excess, guess, reach),
+        divide,
+    )
+    return jnp.where(root > reach - 1e-3, jnp.inf, root)
