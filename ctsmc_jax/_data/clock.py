@@ -80,18 +80,18 @@ class Clock:
         return local.to_numpy(object).reshape(times.shape)
 
 
-def unit_seconds(time_unit: object) -> float:
-    """The length of a named unit. A year is 365.25 days, and a month a twelfth of that."""
+def unit_name(time_unit: object) -> str:
+    """A unit's key in `SECONDS`, from its plural, singular or abbreviation."""
     word = str(time_unit).strip().lower()
     for name in (word, word + "s", _SHORT_UNITS.get(word)):
         if name in SECONDS:
-            return SECONDS[name]
+            return name
     raise DataError(f"time_unit is {time_unit!r}; choose one of {', '.join(SECONDS)}")
 
 
 def read_times(times: Any, time_unit: str) -> tuple[Num[np.ndarray, " row"], Clock]:
     """Ticks since the clock's origin, and the clock."""
-    seconds = unit_seconds(time_unit)
+    seconds = SECONDS[unit_name(time_unit)]
     array, zone = _typed(times, "times")
     if array.ndim != 1:
         raise DataError(
@@ -118,7 +118,7 @@ def read_durations(column: Any, name: str, time_unit: str) -> Float[np.ndarray, 
     """Numbers as they are, and timedeltas in the unit of time."""
     array, _ = _typed(column, name)
     if array.dtype.kind == "m":
-        return array / np.timedelta64(1, "s") / unit_seconds(time_unit)
+        return array / np.timedelta64(1, "s") / SECONDS[unit_name(time_unit)]
     return read_numbers(array, name)
 
 

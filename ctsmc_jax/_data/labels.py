@@ -128,3 +128,14 @@ def match(labels: Iterable[Hashable], known: Sequence[Hashable], fold: bool = Fa
         return next((place for place in places if place >= 0), -1)
 
     return [find(label) for label in labels]
+
+
+def merge_spellings(labels: Sequence[Hashable], fold: bool) -> list[int]:
+    """For each label, the place of the first that `match` would take for the same."""
+    firsts: dict[object, int] = {}
+    numbers = map(as_number, labels)
+    keys = (
+        number if number is not None else folded(label) if fold else label
+        for label, number in zip(labels, numbers, strict=True)
+    )
+    return [firsts.setdefault(key, place) for place, key in enumerate(keys)]

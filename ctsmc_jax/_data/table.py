@@ -1,7 +1,7 @@
 """`Data`: the long table of readings, checked once and sorted into visits."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -90,6 +90,44 @@ class Data(eqx.Module):
         self.weights = _by_subject(self, weights, "weights", may_be_missing=False)
         self.elapsed = _by_subject(self, elapsed, "elapsed", may_be_missing=True)
 
+    @staticmethod
+    def from_frame(
+        frame: Any,
+        *,
+        time: Hashable,
+        value: Hashable | Sequence[Hashable],
+        subject: Hashable | None = None,
+        **options: Any,
+    ) -> "Data":
+        """Data from the named columns of a pandas, Polars or Arrow table.
+
+        Args:
+            frame: The table, or a dictionary of columns.
+            time: The column of times.
+            value: The column of readings, or a list of columns.
+            subject: The column of subjects.
+
+        Keyword Args:
+            exact, watched, weights, elapsed: The column for that argument of `Data`.
+            allowed: A column of flags for each state.
+            covariates: A list of columns, or `{name: column}`. "sex=F" is 1 where `sex` is F.
+            time_unit: The unit in which dates are counted.
+            states: The model's states, in its order. `censored` and `known` need them.
+            censored: `{code: states}`, for values that say only that the state is one of these.
+            known: A column that flags the rows whose value is the true state, free of error.
+            exact_values: Values, such as death, that are entered at exactly their row's time.
+            all_jumps_seen: The value is the state, and every jump has a row at its exact time.
+            missing: Further values that stand for a missing reading or covariate.
+            decimal: "." or ",", for numbers written as text.
+            date_order: "dmy", "mdy" or "ymd", for dates written as text.
+            similar_subjects: Whether a file's "p01" and "P01" are the "same" or "different".
+        """
+        from .dataframes import frame_source
+        from .layout import assemble, make_layout
+
+        layout = make_layout({"time": time, "value": value, "subject": subject, **options})
+        return assemble(frame_source(frame, layout.wanted()), layout)
+
     def __repr__(self) -> str:
         rows = np.shape(self.times)[-1:] or ("?",)
         names = getattr(self.visits, "covariates", None)
@@ -105,6 +143,15 @@ def replace(data: Data, **fields: Any) -> Data:
     return copy
 
 
+def require_row_limit(rows: int) -> None:
+    """Refuse a table that is too long, before it is copied."""
+    if rows > MAX_ROWS:
+        raise DataError(
+            f"the data have {rows:,} rows, over the limit of {MAX_ROWS:,}; "
+            "split the subjects into several tables"
+        )
+
+
 def _holds_tracer(column: Any) -> bool:
     """`is_traced`, without a walk through every entry of a long list of plain values."""
     if isinstance(column, (list, tuple)):
@@ -114,11 +161,8 @@ def _holds_tracer(column: Any) -> bool:
 
 
 def _read_times(times: Any, time_unit: str) -> tuple[AnyArray, Clock]:
-    if hasattr(times, "__len__") and getattr(times, "ndim", 1) and len(times) > MAX_ROWS:
-        raise DataError(
-            f"the data have {len(times):,} rows, over the limit of {MAX_ROWS:,}; "
-            "split the subjects into several tables"
-        )
+    if hasattr(times, "__len__") and getattr(times, "ndim", 1):
+        require_row_limit(len(times))
     if _holds_tracer(times):
         ticks, clock = jnp.asarray(times), Clock()
         if ticks.ndim != 1:

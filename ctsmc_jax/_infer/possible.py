@@ -15,6 +15,7 @@ from .._data.labels import describe_visit, listing, quote
 from .._data.table import Data
 from .._errors import DataError
 from .._model.channels import transitions
+from .._model.graph import reachable
 from .._model.model import Model
 from .readings import visit_log_likelihoods
 
@@ -58,9 +59,7 @@ def _moves(model: Model) -> Bool[np.ndarray, "kind state state"]:
     """For each kind of visit, the states that can follow each state."""
     jump = np.asarray(transitions(model.chain), bool)
     stay = np.eye(len(jump), dtype=bool)
-    reach = jump | stay
-    for _ in range(len(jump).bit_length()):
-        reach = _follow(reach, reach)
+    reach = reachable(jump) | stay
     if model.initial is None or is_traced(model.initial):
         start = np.ones(len(jump), bool)
     elif hasattr(model.initial, "shape"):

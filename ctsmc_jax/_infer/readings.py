@@ -16,7 +16,16 @@ from .._arrays import AnyArray, float_dtype, is_traced, namespace
 from .._data.labels import as_number, describe_row, describe_visit, folded, listing, match, quote
 from .._data.table import Data
 from .._errors import DataError, ModelError
-from .._model.emissions import Categorical, Emission, Given, Independent, Normal, Observed, Poisson
+from .._model.emissions import (
+    Categorical,
+    Emission,
+    Given,
+    Independent,
+    Normal,
+    Observed,
+    Poisson,
+    levels_of,
+)
 from .._model.model import Model
 
 _ONE_NUMBER = (Observed, Categorical, Normal, Poisson)
@@ -46,7 +55,7 @@ def encode(model: Model, data: Data) -> Float[AnyArray, "row ..."]:
         _check_numbers(emission, data, values)
         return values
     table = values.reshape(len(values), -1)
-    parts = emission.emissions if isinstance(emission, Independent) else [emission] * table.shape[1]
+    parts = emission.parts if isinstance(emission, Independent) else [emission] * table.shape[1]
     texts = data.levels or [None] * len(parts)
     columns = [
         _encode_column(part, states, data, table[:, place], text)
@@ -88,24 +97,18 @@ def _log_probs(
     emission: Emission, n_states: int, values: Float[Array, "row ..."]
 ) -> Float[Array, "row state"]:
     if isinstance(emission, Independent):
-        parts = enumerate(emission.emissions)
+        parts = enumerate(emission.parts)
         return jnp.sum(jnp.stack([_log_probs(p, n_states, values[:, k]) for k, p in parts]), axis=0)
     missing = jnp.isnan(values).all(axis=tuple(range(1, values.ndim)), keepdims=True)
     # A missing row borrows a real reading, whose gradient is finite and is then dropped.
     stand_in = jnp.where(missing.all(), 1.0, values[jnp.argmin(missing.ravel())])
     values = jnp.where(missing, jax.lax.stop_gradient(stand_in)[None], values)
-    if isinstance(emission, Observed):
-        states = jnp.arange(n_states, dtype=values.dtype)
-        table = jnp.where(values[:, None] == states[None], 0.0, -jnp.inf).astype(values.dtype)
-    else:
-        table = jax.vmap(emission.log_prob)(values)
+    table = jax.vmap(lambda value: emission._log_prob(value, n_states))(values)
     if table.shape != (len(values), n_states):
         raise ModelError(
             f"{type(emission).__name__}.log_prob gives the shape {table.shape[1:]} for one "
             f"reading; it must give one number for each of the {n_states} states"
         )
-    if isinstance(emission, (Observed, Categorical)):
-        table = jnp.where(values[:, None] < 0, -jnp.inf, table)
     return jnp.where(missing.reshape(-1, 1), 0.0, table)
 
 
@@ -115,7 +118,7 @@ _compiled_log_probs = eqx.filter_jit(_log_probs)
 def _shaped(emission: Emission, n_states: int, values: AnyArray) -> AnyArray:
     """The values in the shape that the emission takes. A user's own emission takes any."""
     if isinstance(emission, Independent):
-        shape, need = (len(emission.emissions),), "a column for each of its parts"
+        shape, need = (len(emission.parts),), "a column for each of its parts"
     elif isinstance(emission, Given):
         shape, need = (n_states,), "a log-likelihood for each state"
     elif isinstance(emission, _ONE_NUMBER):
@@ -139,8 +142,7 @@ def _encode_column(
     column: Float[AnyArray, " row"],
     text: tuple[Hashable, ...] | None,
 ) -> Float[AnyArray, " row"]:
-    if isinstance(emission, (Observed, Categorical)):
-        levels = states if isinstance(emission, Observed) else emission.levels
+    if levels := levels_of(emission, states):
         return _level_indices(emission, levels, data, column, text)
     if text:
         numbers = np.array([as_number(label) for label in text], float)

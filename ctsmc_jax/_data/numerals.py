@@ -1,0 +1,58 @@
+"""Numbers as people write them: 1.5, 1,5, 1,234.5, 1 234,5.
+
+Whether a comma is the decimal mark is learnt from the numbers that can be read in only one way.
+If none can, the choice is left to the user.
+"""
+
+import re
+from collections.abc import Iterable
+
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_SPACERS = " '’"
+
+
+def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{grouping}{_SPACERS}])\d{{3}}(?:\1\d{{3}})*)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("", "", "," + _SPACERS),
+    ",": str.maketrans(",", ".", "." + _SPACERS),
+}
+_LOOKALIKES = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ")
+_INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE | re.ASCII)
+_MOST_DIGITS = 18
+
+
+def parse_number(text: str, mark: str) -> int | float | None:
+    """The number that the text spells with this decimal mark, if any."""
+    if not text.isascii():
+        text = text.translate(_LOOKALIKES)
+    if not _NUMBER[mark].fullmatch(text):
+        return float(text) if _INFINITY.fullmatch(text) else None
+    digits = text.translate(_TO_PYTHON[mark])
+    # Nanosecond epochs have more digits than a float keeps.
+    if digits.isdigit() and len(digits) <= _MOST_DIGITS + 1 and int(digits) < 2**63:
+        return int(digits)
+    return float(digits)
+
+
+def evident_mark(cells: Iterable[object]) -> str | None:
+    """The decimal mark of the first number that is valid with only one of the two."""
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def first_ambiguous(cells: Iterable[object], suspects: str) -> int | None:
+    """The place of the first number, like 1,234, that holds a suspect mark and reads two ways."""
+    for place, cell in enumerate(cells):
+        suspect = isinstance(cell, str) and any(mark in cell for mark in suspects)
+        if suspect and parse_number(str(cell), ".") != parse_number(str(cell), ","):
+            return place
+    return None
