@@ -1,0 +1,1 @@
+"""Whole paths on the host, in float64 NumPy: their density, their search and their draws."""

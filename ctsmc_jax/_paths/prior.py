@@ -1,0 +1,128 @@
+"""Paths drawn from the chain alone, for all subjects at once.
+
+A round draws a block of stays in every state, follows the jumps through them, and keeps those
+that end before the subject's covariates next change.
+"""
+
+import numpy as np
+
+from .._errors import DataError
+from .start import Start
+from .stays import Points, Stays, choose
+from .timeline import Timeline
+
+MAX_STAYS = 100_000_000
+# The number of hazards that one round inverts, and the longest block of stays.
+_ROUND, _LONGEST_BLOCK = 1 << 18, 4096
+# After so many stays, their pace says whether the rest can fit.
+_TRIAL_STAYS = 1 << 16
+
+
+def draw_prior(rng: np.random.Generator, timeline: Timeline, start: Start) -> Stays:
+    """One path a subject, from its first visit to its last."""
+    subjects = np.arange(len(timeline.first))
+    size = max(_ROUND // (timeline.hazards.route[0].size + start.nodes.shape[1]), 1)
+    parts = []
+    for index in range(0, len(subjects), size):
+        group = subjects[index : index + size]
+        parts.append(
+            _draw_group(rng, timeline, start, group, MAX_STAYS * len(group) / len(subjects))
+        )
+    return Stays.stack(parts)
+
+
+def _draw_group(
+    rng: np.random.Generator, timeline: Timeline, start: Start, group: np.ndarray, allowance: float
+) -> Stays:
+    state, age = choose(rng, np.exp(start.log_weight[group])), start.age[group]
+    mixed = np.flatnonzero(start.mixed[group])
+    ages, log_weights = start.ages(group[mixed], state[mixed])
+    age[mixed] = ages[np.arange(len(mixed)), choose(rng, np.exp(log_weights))]
+    path, visit, now = np.arange(len(group)), timeline.first[group], np.zeros(len(group))
+    parts = [(path, state, timeline.start(group))]
+    changes, block = np.append(timeline.changes, len(timeline.time)), 2
+    spans, drawn, covered = timeline.end(group).time.sum(), 0, 0.0
+    while len(path):
+        last = timeline.last[group[path]]
+        stop = np.minimum(changes[timeline.changes_passed[visit]], last)
+        states, lengths = _follow(rng, timeline, state, age, visit, block)
+        times = now[:, None] + np.cumsum(lengths, axis=1)
+        row, step = np.nonzero(times < timeline.time[stop, None])
+        time = times[row, step]
+        place = 2 * _visit_before(timeline, time, visit[row], stop[row])
+        parts.append((path[row], states[row, step + 1], Points(time, place)))
+
+        jumps, rows = np.bincount(row, minlength=len(path)), np.arange(len(path))
+        entered = np.where(jumps > 0, times[rows, jumps - 1], now - age)
+        later = np.where(jumps < block, timeline.time[stop], entered)
+        drawn, covered = drawn + len(row), covered + (later - now).sum()
+        _require_room(drawn, covered, spans, allowance)
+        going = (jumps == block) | (stop < last)
+        visit = np.where(jumps < block, stop, visit)[going]
+        path, state, age, now = (
+            path[going],
+            states[rows, jumps][going],
+            (later - entered)[going],
+            later[going],
+        )
+        widest = _ROUND // (max(len(path), 1) * timeline.hazards.route.size)
+        block = int(np.clip(min(4 * jumps.mean() + 2, widest), 1, _LONGEST_BLOCK))
+    return Stays.gather(group, parts)
+
+
+def _require_room(drawn: int, covered: float, spans: float, allowance: float) -> None:
+    """Refuse early if, at the pace so far, the paths would be far over the limit."""
+    if drawn > 2 * allowance or (
+        drawn > _TRIAL_STAYS and drawn * spans > 100 * allowance * covered
+    ):
+        raise DataError(
+            f"the paths would have over {MAX_STAYS:,} stays in all; check that the times are in "
+            "the model's unit, or simulate fewer subjects at once"
+        )
+
+
+def _follow(
+    rng: np.random.Generator,
+    timeline: Timeline,
+    state: np.ndarray,
+    age: np.ndarray,
+    visit: np.ndarray,
+    block: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The next `block` stays: [path, block + 1] states, and what is left of each stay."""
+    rows, count = np.arange(len(state)), timeline.hazards.states
+    states, lengths = np.zeros((block + 1, len(state)), int), np.zeros((block, len(state)))
+    states[0] = state
+    lengths[0], states[1] = _leave(rng, timeline, state, age, visit)
+    every = np.broadcast_to(np.arange(count), (block - 1, len(state), count))
+    spare, targets = _leave(rng, timeline, every, np.zeros(every.shape), visit[:, None])
+    for step in range(1, block):
+        states[step + 1] = targets[step - 1, rows, states[step]]
+    lengths[1:] = np.take_along_axis(spare, states[1:-1, :, None], axis=2)[..., 0]
+    return states.T, lengths.T
+
+
+def _leave(
+    rng: np.random.Generator,
+    timeline: Timeline,
+    state: np.ndarray,
+    age: np.ndarray,
+    visit: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How much longer a stay lasts, and where it leads: the first of its channels to fire."""
+    hazards, route = timeline.hazards, timeline.route(state, visit)
+    extra = rng.standard_exponential(route.shape[:-1]) / np.maximum(route.sum(axis=-1), 1e-300)
+    ages = hazards.curves.age(hazards.curve(state), hazards.total(state, age) + extra)
+    taken = np.take_along_axis(route, ages.argmin(axis=-1)[..., None, None], axis=-2)[..., 0, :]
+    return np.maximum(ages.min(axis=-1) - age, 0), choose(rng, taken)
+
+
+def _visit_before(
+    timeline: Timeline, time: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """The last visit from `low` up to, but not including, `high` that is not after each time."""
+    for _ in range(int((high - low).max(initial=0)).bit_length()):
+        middle = (low + high) // 2
+        passed = timeline.time[middle] <= time
+        low, high = np.where(passed, middle, low), np.where(passed, high, middle)
+    return low
