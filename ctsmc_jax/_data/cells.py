@@ -7,6 +7,7 @@ import dataclasses
 import datetime
 import functools
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -26,7 +27,7 @@ _MISSING_NUMBERS = frozenset({"-", "--", "\u2013", "\u2014", "?"})
 _TRUE = ("true", "t", "yes", "y", "x", "1", "1.0", "1,0", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "f", "no", "n", "", "0", "0.0", "0,0", "falsch", "faux", "falso")
 _FLAGS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
-_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
+_INVISIBLE = "\0\ufeff\u200b\u200e\u200f\u2060"
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})([.,]00?)?", re.ASCII)
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 _SPREADSHEET_DAYS = (20_000, 60_000)
@@ -34,7 +35,7 @@ _SPREADSHEET_DAYS = (20_000, 60_000)
 
 def tidy(text: str) -> str:
     """Text without the spaces and invisible marks around it, or a spreadsheet's guards for it."""
-    text = text.strip().strip(_INVISIBLE).strip()
+    text = unicodedata.normalize("NFC", text.strip().strip(_INVISIBLE).strip())
     if text[:2] == '="' and text[-1] == '"':
         return text[2:-1]
     return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
@@ -109,7 +110,7 @@ class CellReader:
         self._require(name, column.spread([cell is None for cell in parsed], bool), "time")
         numeric = [isinstance(cell, (int, float)) for cell in parsed]
         if all(numeric):
-            return self._plain_times(name, np.array(parsed), time_unit)[column.codes]
+            return self._plain_times(name, np.array(parsed)[column.codes], time_unit)
         if any(numeric):
             odd = numeric.index(2 * sum(numeric) < len(numeric))
             kind = "dates" if numeric[odd] else "numbers"
@@ -212,14 +213,14 @@ class CellReader:
     def _parsed(self, name: Hashable, column: Distinct) -> list[Any]:
         """The cells, with those that spell a number as that number."""
         mark = self.decimal or evident_mark(column.cells)
+        if mark is None and first_ambiguous(column.cells, ",.") is not None:
+            mark = self._mark_elsewhere
         # Semicolons separate fields where commas are decimal marks, and full stops group digits.
         suspects = ",." if self.source.delimiter == ";" else ","
         if mark is None and (place := first_ambiguous(column.cells, suspects)) is not None:
-            mark = self._mark_elsewhere
-            if mark is None:
-                readings = (parse_number(column.cells[place], each) for each in ".,")
-                problem = 'is {} with decimal="." and {} with decimal=","; give that option'
-                raise self._fault(name, column, place, problem.format(*readings))
+            readings = (parse_number(column.cells[place], each) for each in ".,")
+            problem = 'is {} with decimal="." and {} with decimal=","; give that option'
+            raise self._fault(name, column, place, problem.format(*readings))
         parsed = []
         for cell in column.cells:
             number = parse_number(cell, mark or ".") if isinstance(cell, str) else None
@@ -237,6 +238,7 @@ class CellReader:
         return True
 
     def _plain_times(self, name: Hashable, times: np.ndarray, time_unit: str) -> np.ndarray:
+        self._require(name, ~np.isfinite(times), "time")
         low, high = _SPREADSHEET_DAYS
         if time_unit in ("weeks", "months", "years") and low < times.min() <= times.max() < high:
             raise self.source.fault(
@@ -263,7 +265,7 @@ class CellReader:
 
     def _require(self, name: Hashable, missing: Bool[np.ndarray, " row"], what: str) -> None:
         if missing.any():
-            problem = f"the {what} is missing; fill it in or delete the row"
+            problem = f"the {what} is missing; fill it in, or delete the row (also one of units or totals)"
             raise self.source.fault(name, int(np.argmax(missing)), problem)
 
     def _fault(self, name: Hashable, column: Distinct, place: int, problem: str) -> DataError:

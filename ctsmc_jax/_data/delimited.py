@@ -94,31 +94,22 @@ def collect(rows: Rows, file: str, wanted: list[Hashable], delimiter: str | None
     start = ranks.index(max(ranks))
     header = [_title(cell) for cell in top[start][1]]
     places = locate(wanted, header, file, fold=True)
-    width = max(place for place, title in enumerate(header) if title) + 1
+    width = max((place for place, title in enumerate(header) if title), default=0) + 1
     # A column keeps one copy of each distinct cell, which is most of the saving in memory.
     columns = [(place, [], {}) for place in places.values()]
-    lines, key, short, whole = [], places[next(iter(places))], None, False
+    lines, key = [], next(iter(places.values()))
     for line, cells in itertools.chain(top[start + 1 :], rows):
         if len(cells) != width:
             if not any(map(_title, cells)) or (len(cells) < width and _title(cells[0])[:1] == "#"):
                 continue
-            if delimiter and any(map(_title, cells[len(header) :])):
+            if len(cells) < width or (delimiter and any(map(_title, cells[len(header) :]))):
                 raise _ragged(file, line, len(cells), width)
-            if len(cells) < width:
-                short = short or _ragged(file, line, len(cells), width)
-                cells = [*cells, *[""] * width]
-            else:
-                whole = whole or cells[width - 1] == ""
-        elif cells[-1] == "":
-            whole = True
         if cells[key] == top[start][1][key] and count_wanted(cells, wanted) == len(wanted):
             continue
         if _title(cells[key]) or any(_title(cells[place]) for place in places.values()):
             lines.append(line)
             for place, column, seen in columns:
                 column.append(seen.setdefault(cells[place], cells[place]))
-    if short:
-        raise short
     if not lines:
         raise DataError(f"{file} has no rows below its header; add a row for each observation")
     arrays = [np.fromiter(column, object, len(column)) for _, column, _ in columns]
@@ -139,7 +130,9 @@ def _ragged(file: str, line: int, fields: int, width: int) -> DataError:
         if fields > width
         else "give every row all its fields, empty if need be, and delete notes below the table"
     )
-    return DataError(f"{file}, line {line}: {fields} fields under a header of {width}; {remedy}")
+    return DataError(
+        f"{file}, line {line}: the header has {width} fields, but this line {fields}; {remedy}"
+    )
 
 
 def _rows(content: bytes, file: str, encoding: str | None, delimiter: str, strict: bool) -> Rows:

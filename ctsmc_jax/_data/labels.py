@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -107,7 +108,7 @@ def as_number(label: Any) -> float | None:
 
 def folded(label: object) -> str:
     """A label without its letter case and stray spaces."""
-    return " ".join(str(label).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
 
 
 def match(labels: Iterable[Hashable], known: Sequence[Hashable], fold: bool = False) -> list[int]:

@@ -21,20 +21,25 @@ _TO_PYTHON = {
     ".": str.maketrans("", "", "," + _SPACERS),
     ",": str.maketrans(",", ".", "." + _SPACERS),
 }
-_LOOKALIKES = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ")
+_LOOKALIKES = str.maketrans(
+    "\u2212\u2013\u00a0\u202f\u2009０１２３４５６７８９．，＋－", "--   0123456789.,+-"
+)
+_PLAIN_DECIMAL = re.compile(r"-?\d+\.\d+", re.ASCII)
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE | re.ASCII)
-_MOST_DIGITS = 18
+_MOST_DIGITS = 19
 
 
 def parse_number(text: str, mark: str) -> int | float | None:
     """The number that the text spells with this decimal mark, if any."""
     if not text.isascii():
         text = text.translate(_LOOKALIKES)
+    if mark == "." and _PLAIN_DECIMAL.fullmatch(text):
+        return float(text)
     if not _NUMBER[mark].fullmatch(text):
         return float(text) if _INFINITY.fullmatch(text) else None
     digits = text.translate(_TO_PYTHON[mark])
     # Nanosecond epochs have more digits than a float keeps.
-    if digits.isdigit() and len(digits) <= _MOST_DIGITS + 1 and int(digits) < 2**63:
+    if digits.isdigit() and len(digits) <= _MOST_DIGITS and int(digits) < 2**63:
         return int(digits)
     return float(digits)
 

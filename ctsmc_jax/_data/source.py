@@ -36,7 +36,7 @@ class Source:
 def suggestion(word: object, choices: Iterable[object]) -> str:
     """A closing "; did you mean ...?" if one of the choices is spelled nearly the same."""
     spellings = {folded(choice): choice for choice in choices}
-    close = difflib.get_close_matches(folded(word)[:100], spellings, n=1)
+    close = difflib.get_close_matches(folded(word)[:100], spellings, n=1, cutoff=0.7)
     return f"; did you mean {quote(spellings[close[0]])}?" if close else ""
 
 
