@@ -48,7 +48,7 @@ def msm_model(case, point="fixed"):
 
 def _emission(description):
     if description["type"] == "categorical":
-        return ct.Categorical(description["matrix"])
+        return ct.Categorical(probs=description["matrix"])
     if description["type"] == "per_state":
         # Death is a missing reading with `allowed`, so the dead state's mean and sd are idle.
         states = description["states"]
@@ -60,7 +60,7 @@ def _emission(description):
     levels = sorted(set(emits))
     if len(levels) == len(emits):
         return ct.Observed()
-    return ct.Categorical(np.equal.outer(emits, levels).astype(float), levels=levels)
+    return ct.Categorical(probs=np.equal.outer(emits, levels).astype(float), levels=levels)
 
 
 def msm_table(folder, case):
