@@ -4,13 +4,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from .._arrays import is_traced
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._model.model import Model
 from .._paths.record import Record
-from .readings import visit_log_likelihoods
+from .possible import first_impossible, require_possible
+from .readings import check, visit_log_likelihoods
 
 
 def require_concrete(verb: str, *arguments: object) -> None:
@@ -23,6 +25,16 @@ def require_concrete(verb: str, *arguments: object) -> None:
 
 def record_of(model: Model, data: Data) -> Record:
     return Record.of(model, data, visit_log_likelihoods(model, data))
+
+
+def possible_record(model: Model, data: Data) -> tuple[Record, Bool[np.ndarray, " subject"]]:
+    """The checked record, and which subjects have a path. Only those of weight 0 may have none."""
+    check(model, data)
+    log_likelihoods = visit_log_likelihoods(model, data)
+    possible = first_impossible(model, data, log_likelihoods) < 0
+    if not possible.all():
+        require_possible(model, data)
+    return Record.of(model, data, log_likelihoods), possible
 
 
 def generator(key: Any) -> np.random.Generator:

@@ -36,7 +36,7 @@ class Start:
             else:
                 self.log_weight = log_likelihoods + np.log(np.asarray(model.initial, np.float64))
         begins = timeline.exact[timeline.first]
-        self.age = np.where(begins, 0, np.nan_to_num(timeline.elapsed))
+        self.age = np.nan_to_num(timeline.elapsed)
         remembers = model.start == "equilibrium" and not timeline.hazards.markov
         self.mixed = np.isnan(timeline.elapsed) & ~begins & remembers
         self.nodes = self._widths = np.ones((timeline.hazards.states, 1))

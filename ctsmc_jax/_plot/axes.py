@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -46,18 +48,47 @@ def label_axes(ax: "Axes", x: str, y: str, title: str | None = None) -> None:
         literal(ax.set_title(title))
 
 
-def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[object]) -> None:
-    """A legend beside the axes. Its labels are set last, since matplotlib hides `_name`."""
+def legend(
+    ax: "Axes", handles: Sequence[Any], labels: Sequence[object], above: bool = False
+) -> None:
+    """A legend outside the axes. Its labels are set last, since matplotlib hides `_name`."""
     if not 0 < len(handles) <= _MOST_ENTRIES:
         return
     box = ax.legend(
         handles,
         ["?"] * len(handles),
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
+        loc="lower center" if above else "upper left",
+        bbox_to_anchor=(0.5, 1) if above else (1, 1),
         frameon=False,
-        ncols=-(-len(handles) // 12),
+        ncols=min(len(handles), 4) if above else -(-len(handles) // 12),
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(str(label))
         literal(text)
+
+
+def label_rows(ax: "Axes", labels: Sequence[object]) -> None:
+    """Name the heights 0, 1, ... on the y axis; only some of them if there are many."""
+    heights = range(0, len(labels), -(-len(labels) // _MOST_ENTRIES))
+    ax.set_yticks(heights, [str(labels[height]) for height in heights])
+    literal(*ax.get_yticklabels())
+
+
+def time_axis(ax: "Axes", times: Any) -> Any:
+    """These times as matplotlib can draw them, with short labels if they are dates."""
+    times = np.asarray(times)
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "D")
+    if times.dtype.kind in "MO":
+        from matplotlib import dates
+
+        zone = getattr(times.flat[0], "tzinfo", None)
+        locator = dates.AutoDateLocator(zone)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+        return dates.date2num(times)
+    return times
+
+
+def time_label(times: Any) -> str:
+    return "time (days)" if np.asarray(times).dtype.kind == "m" else "time"

@@ -1,0 +1,68 @@
+"""Draws from the posterior over paths."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._data.labels import describe_visit
+from .._data.table import Data
+from .._errors import AccuracyError, DataError
+from .._model.model import Model
+from .._paths.posterior import draw_posterior
+from .._paths.prior import MAX_STAYS
+from .._paths.record import Record
+from .._paths.slots import cut_slots
+from .._paths.stays import Stays
+from .entry import entry_weights
+from .host import generator, possible_record, require_concrete, whole_number
+from .mesh import Mesh
+from .path import Draws, Store
+
+
+def sample_paths(
+    key: PRNGKeyArray,
+    model: Model,
+    data: Data,
+    n: int,
+    mesh: Mesh | None = None,
+    *,
+    tol: float = 1e-6,
+) -> Draws:
+    """`n` independent paths for each subject, given its rows: `draws[subject][draw]` is a `Path`.
+
+    Jump times are continuous. `mesh` and `tol` set the accuracy of the backward sweep that
+    guides them.
+    """
+    require_concrete("sample_paths", key, model, data, n, mesh)
+    rng, count = generator(key), whole_number(n, "n", 1)
+    if count.ndim:
+        raise DataError(f"n is {n!r:.60}; give one number of draws, the same for every subject")
+    stays, record = posterior_stays(rng, model, data, int(count), mesh, tol)
+    return Draws(Store(model, data, stays, record), range(data.n_subjects), int(count))
+
+
+def posterior_stays(
+    rng: np.random.Generator,
+    model: Model,
+    data: Data,
+    n: int,
+    mesh: Mesh | None = None,
+    tol: float = 1e-6,
+) -> tuple[Stays, Record]:
+    """`n` paths a subject. Those of an impossible subject of weight 0 are empty."""
+    record, possible = possible_record(model, data)
+    if n * data.n_subjects > MAX_STAYS:
+        raise DataError(
+            f"{n:,} draws for each of {data.n_subjects:,} subjects are over the limit of "
+            f"{MAX_STAYS:,} stays; draw fewer at once"
+        )
+    slots = cut_slots(record.timeline, **entry_weights(model, data, mesh, tol)._asdict())
+    subject = np.repeat(np.arange(data.n_subjects), n)
+    drawn = draw_posterior(rng, record, slots, subject[possible[subject]])
+    for failed in drawn.subject[drawn.lengths == 0][:1]:
+        raise AccuracyError(
+            f"{describe_visit(data, record.timeline.first[failed])}: no path through this "
+            "subject's rows was found; use a smaller tol, or a model that makes them less unlikely"
+        )
+    lengths = np.zeros(len(subject), int)
+    lengths[possible[subject]] = drawn.lengths
+    return Stays(subject, np.append(0, np.cumsum(lengths)), drawn.state, drawn.entry), record

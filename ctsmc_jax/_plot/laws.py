@@ -1,0 +1,86 @@
+"""Pictures of waiting-time laws."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from .._data.labels import listing
+from .._errors import DataError, ModelError
+from .._model.chains import Chain, CompetingRisks
+from .._model.channels import channels
+from .._model.waiting import Waiting
+from .._paths.curves import Curves, law_curve
+from .axes import axes, colour, label_axes, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KINDS = ("density", "hazard", "survival")
+_STYLES = ("-", "--", ":", "-.")
+_LOG_AGES, _POINTS = (-80.0, 80.0), 400
+
+
+def laws(
+    source: Any,
+    kind: Literal["density", "hazard", "survival"] = "density",
+    *,
+    at: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The laws of a chain, model or fit, or one law, or `{label: law}`, at the ages `at`.
+
+    Each law is shown as it is declared: without covariates, and without its competitors.
+    """
+    if kind not in _KINDS:
+        raise ModelError(f"kind is {kind!r:.60}; choose one of {listing(_KINDS)}")
+    named = _named(source)
+    curves = Curves([law_curve(law, *_LOG_AGES) for _, _, law in named], *_LOG_AGES)
+    index = np.arange(len(named))[:, None]
+    if at is None:
+        median, late = curves.age(index, np.log([[2.0, 100.0]])).T
+        reach = np.minimum(late, 6 * median)
+        at = np.linspace(0, reach[np.isfinite(reach)].max(initial=0) or 1, _POINTS + 1)[1:]
+    ages = np.sort(np.asarray(at, np.float64).ravel())
+    if not len(ages) or not (np.isfinite(ages) & (ages >= 0)).all():
+        raise DataError("at must be a list of finite ages, 0 or more")
+    hazard, survival = np.exp(curves.log_hazard(index, ages)), np.exp(-curves.total(index, ages))
+    values = {"density": hazard * survival, "hazard": hazard, "survival": survival}[kind]
+    ax, lines = axes(ax), []
+    for place, ((group, _, _), row) in enumerate(zip(named, values, strict=True)):
+        style = _STYLES[sum(other == group for other, _, _ in named[:place]) % len(_STYLES)]
+        lines += ax.plot(ages, row, style, color=colour(group))
+    # A law that is unbounded at age 0 must not flatten the others.
+    falling = values[:, :1] >= values.max(axis=1, keepdims=True)
+    body = np.where(falling & (ages < ages[-1] / 50), 0, values).max()
+    ax.set_ylim(0, 1.05 * min(values.max(), 2 * body) or 1)
+    ax.margins(x=0)
+    label_axes(ax, "age of the stay", kind)
+    legend(ax, lines, [label for _, label, _ in named])
+    return ax
+
+
+def _named(source: Any) -> list[tuple[int, object, Waiting]]:
+    """The colour, label and law of each line."""
+    source = getattr(source, "model", source)
+    source = getattr(source, "chain", source)
+    if isinstance(source, Waiting):
+        return [(0, type(source).__name__, source)]
+    if (
+        isinstance(source, Mapping)
+        and source
+        and all(isinstance(law, Waiting) for law in source.values())
+    ):
+        return [(index, *item) for index, item in enumerate(source.items())]
+    if not isinstance(source, Chain | CompetingRisks):
+        raise TypeError(
+            f"this picture takes a law, a chain, a model or a fit, not a {type(source).__name__}"
+        )
+    ways, states, named = channels(source), source.states, []
+    for state, law, route in zip(ways.source, ways.laws, np.asarray(ways.route), strict=True):
+        directed = isinstance(source, CompetingRisks) or isinstance(source.waiting[state], dict)
+        label = f"{states[state]} → {states[route.argmax()]}" if directed else states[state]
+        named.append((state, label, law))
+    if not named:
+        raise ModelError("every state of this chain absorbs, so it has no law to show")
+    return named
