@@ -1,0 +1,118 @@
+"""How cohorts leave over a stretch of time, for each kind of chain.
+
+Every function takes the cohorts' ages at the start of the stretch, and its length for each.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jaxtyping import Float
+
+from .hazards import Hazards
+from .quadrature import Rule, Spread
+from .scaled import EMPTY
+
+
+class Leaving(NamedTuple):
+    """P(a cohort has left by a channel by each point) is `cdf` plus the integral of `density`.
+
+    The density, which is smooth and often None, is per unit of the stretch.
+    `log_stay` is log P(it has not left by each point).
+    """
+
+    cdf: Float[Array, "channel point cohort"]
+    density: Float[Array, "channel node cohort"] | None
+    log_stay: Float[Array, "state point cohort"]
+
+
+def _scale(by_channel: Array, factor: Array | None) -> Array:
+    if factor is None:
+        return by_channel
+    return by_channel * factor.reshape(-1, *[1] * (by_channel.ndim - 1))
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    """A share that serves only as a point of expansion, and so needs no gradient."""
+    part, whole = stop_gradient((part, whole))
+    return part / jnp.where(whole != 0, whole, 1)
+
+
+def _drawn(hazards: Hazards, logs: Array) -> tuple[Array, Array]:
+    """P(each channel was drawn | the stay has lasted), and the state's log survival."""
+    assert hazards.log_weight is not None
+    joint = logs + hazards.log_weight.reshape(-1, *[1] * (logs.ndim - 1))
+    top = stop_gradient(jnp.stack(hazards.members(joint, 10 * EMPTY)).max(0))
+    relative = jnp.exp(joint - hazards.of_source(top))
+    total = hazards.by_state(relative)
+    living = total > 0
+    total = jnp.where(living, total, 1)
+    return relative / hazards.of_source(total), jnp.where(living, top + jnp.log(total), 0)
+
+
+def _competing(hazards: Hazards, drop: Array, slope: Array) -> Leaving:
+    """From each channel's change of log survival at the points, and its slope at the nodes.
+
+    Were the hazards proportional, a channel would take a fixed share of the exits. The excess over
+    that share is integrated by parts; it sums to zero over a state, so mass is conserved exactly.
+    """
+    log_stay = hazards.by_state(drop)
+    total = hazards.of_source(log_stay)
+    share = _ratio(drop[:, -1:], total[:, -1:])
+    excess = jnp.exp(total) * (share * total - drop)
+    density = -excess[:, :-1] * hazards.of_source(hazards.by_state(slope))
+    return Leaving(excess - share * jnp.expm1(total), density, log_stay)
+
+
+def _cause_specific(hazards: Hazards, logs: Array, slope: Array, rule: Rule) -> tuple[Array, Array]:
+    """Channels that are drawn on entry, restated as competing hazards for covariates to act on."""
+    chance, log_stay = _drawn(hazards, logs)
+    slope = chance[:, 1:-1] * slope
+    total = hazards.of_source(hazards.by_state(slope))
+    share = _ratio(slope[:, :1], total[:, :1])
+    excess = jnp.einsum("iz,kzc->kic", rule.partial, slope - share * total, precision="highest")
+    return share * hazards.of_source(log_stay[:, 1:] - log_stay[:, :1]) + excess, slope
+
+
+def leave(
+    hazards: Hazards, factor: Array | None, age: Array, length: Array, rule: Rule
+) -> Leaving:
+    """The fate of each cohort at the rule's points."""
+    ages = age + length * np.append(0.0, rule.points)[:, None]
+    if hazards.kind == "single":
+        logs = hazards.log_survival(ages)
+        drop = _scale(logs[:, 1:] - logs[:, :1], factor)
+        return Leaving(-jnp.expm1(drop), None, hazards.by_state(drop))
+    logs, slope = hazards.with_slope(ages)
+    drop, slope = logs[:, 1:] - logs[:, :1], slope[:, 1:-1] * length
+    if hazards.kind == "drawn":
+        if factor is None:
+            chance, log_stay = _drawn(hazards, logs)
+            cdf = -chance[:, :1] * jnp.expm1(drop)
+            return Leaving(cdf, None, log_stay[:, 1:] - log_stay[:, :1])
+        drop, slope = _cause_specific(hazards, logs, slope, rule)
+    return _competing(hazards, _scale(drop, factor), _scale(slope, factor))
+
+
+def _contract(weights: np.ndarray, values: Array) -> Array:
+    weights = weights if weights.ndim == 3 else weights[..., None]
+    return (weights * values[:, None]).sum(2)
+
+
+def share_out(leaving: Leaving, spread: Spread) -> Float[Array, "channel order cohort"]:
+    """Exits as masses at the nodes of a block. The spread may have a last axis of cohorts."""
+    exits = _contract(spread.by_parts, leaving.cdf)
+    if leaving.density is None:
+        return exits
+    return exits + _contract(spread.direct, leaving.density)
+
+
+def hazard(hazards: Hazards, factor: Array | None, age: Array) -> Float[Array, "channel cohort"]:
+    """The rate of leaving by each channel at these ages. Age 0 is a limit from above."""
+    least = 1e-50 if jnp.finfo(age.dtype).bits == 64 else 1e-15
+    logs, slope = hazards.with_slope(jnp.where(age > 0, age, least))
+    if hazards.kind == "drawn":
+        slope = slope * _drawn(hazards, logs)[0]
+    return -_scale(slope, factor)

@@ -1,0 +1,176 @@
+"""Where a model needs fine cells and fine history, judged on the host from its laws.
+
+The clock measures the time left until a row, and a gap's cells are equal on it: they shrink
+towards the row, where the backward weights are singular or have a boundary layer. The ruler
+measures age, and decides which blocks of history merge. Neither bounds an error. They are first
+guesses that the comparison of two meshes then corrects.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import AnyArray, namespace
+from .history import Ruler
+from .scheme import Scheme
+
+# Log ages, relative to a typical gap, at which the laws are looked at.
+LOG_AGES = np.linspace(-45.0, 35.0, 1281)
+_STEP = LOG_AGES[1] - LOG_AGES[0]
+_BLOCK_SIZES = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+FINEST_LEVEL = 6
+
+
+class Grading(NamedTuple):
+    """The clock and the ruler at `log_age`, and the age beyond which no stay needs resolving."""
+
+    log_age: AnyArray
+    clock: AnyArray
+    marks: AnyArray
+    horizon: AnyArray
+
+    def ticks(self, time: AnyArray) -> AnyArray:
+        """The clock's reading at this distance from a row."""
+        xp = namespace(self, time)
+        log_time = xp.log(xp.where(time > 0, time, 1))
+        return xp.where(time > 0, xp.exp(xp.interp(log_time, self.log_age, self.clock)), 0)
+
+    def time(self, ticks: AnyArray) -> AnyArray:
+        """The inverse of `ticks`."""
+        xp = namespace(self, ticks)
+        log_ticks = xp.log(xp.where(ticks > 0, ticks, 1))
+        return xp.where(ticks > 0, xp.exp(xp.interp(log_ticks, self.clock, self.log_age)), 0)
+
+    def length(self, gap: AnyArray, fresh: AnyArray) -> AnyArray:
+        """A gap's length on the clock. One that is `fresh` from a known jump is graded both ways."""
+        return namespace(self, gap, fresh).where(fresh, 2 * self.ticks(gap / 2), self.ticks(gap))
+
+    def shares(self, gap: AnyArray, fresh: AnyArray, index: AnyArray, count: AnyArray) -> AnyArray:
+        """The part of its gap that cell `index` of `count` takes."""
+        xp = namespace(self, gap, fresh)
+        gap = xp.where(gap > 0, gap, 1)
+        tick = self.length(gap, fresh) / count
+
+        def covered(cells: AnyArray) -> AnyArray:
+            # Distances run from the nearer end, so that the smallest cells lose no digits.
+            half = fresh & (2 * cells > count)
+            near = self.time(tick * xp.where(half, count - cells, cells)) / gap
+            return xp.where(cells >= count, 1, xp.where(half, 1 - near, near))
+
+        inner = xp.where(fresh & (2 * index < count - 1), index, count - 1 - index)
+        return xp.maximum(covered(inner + 1) - covered(inner), 0)
+
+    def ruler(self, scheme: Scheme) -> Ruler:
+        """With blocks of equal size up to the horizon, where the scheme has a prehistory."""
+        xp = namespace(self)
+        before = xp.zeros(scheme.blocks)
+        if scheme.prehistory:
+            end = xp.interp(xp.log(self.horizon), self.log_age, self.marks)
+            marks = end * np.arange(1, scheme.blocks + 1) / scheme.blocks
+            before = xp.diff(xp.exp(xp.interp(marks, self.marks, self.log_age)), prepend=0)
+        return Ruler(self.log_age[0], self.log_age[-1], self.marks, before)
+
+
+class Sizes(NamedTuple):
+    """The scheme that a model is first tried with. Each level above it is finer in every way."""
+
+    order: int
+    blocks: float
+    bunch: int
+    stiff: bool
+    prehistory: bool
+
+    def scheme(self, level: int, most_cells: int | None = None) -> Scheme:
+        """`most_cells` is the length of the longest subject, which no history need exceed."""
+        order = self.order + level
+        blocks = _round_up(self.blocks) * 1.4**level
+        if most_cells is not None and not self.prehistory:
+            blocks = min(blocks, most_cells)
+        blocks = _round_up(blocks)
+        bunch = self.bunch + (level + 1) // 2
+        nodes = bunch * order // 2 + 4 + 2 * level + (8 + 4 * level) * self.stiff
+        young = 2 + level if self.bunch <= 2 and not self.stiff else 4 + 2 * level
+        return Scheme(order, blocks, min(young, blocks), nodes, bunch, self.prehistory)
+
+
+def _round_up(blocks: float) -> int:
+    return next((size for size in _BLOCK_SIZES if size >= 0.94 * blocks), _BLOCK_SIZES[-1])
+
+
+def _age_at(log_age: np.ndarray, hazard: np.ndarray, level: float) -> np.ndarray:
+    """For each row, the age at which the cumulative hazard reaches this level."""
+    return np.exp([np.interp(np.log(level), np.log(row), log_age) for row in hazard])
+
+
+def _plateau(log_age: np.ndarray, density: np.ndarray, until: np.ndarray) -> np.ndarray:
+    """Hold each density up to its age `until`; beyond that it falls as the age squared."""
+    held = np.zeros_like(log_age)
+    index = np.clip(((np.log(until) - log_age[0]) / _STEP).astype(int), 0, len(log_age) - 1)
+    np.maximum.at(held, index.ravel(), density.ravel())
+    square = np.exp(2 * (log_age - log_age[len(log_age) // 2]))
+    behind = np.maximum.accumulate(held[::-1])[::-1]
+    return np.maximum(behind, np.maximum.accumulate(held * square) / square)
+
+
+def _integral(per_log_age: np.ndarray) -> np.ndarray:
+    return np.cumsum(per_log_age + 1e-30) * _STEP
+
+
+TUNE = dict(q=1.5, hold=1.0, blk=1.0, floor=0.02, res=1.0, tail=3.0, rq=1.5, order=0)
+
+
+def grade(
+    log_age: np.ndarray,
+    hazard: np.ndarray,
+    remembers: np.ndarray,
+    *,
+    tol: float,
+    cyclic: bool,
+    prehistory: bool,
+    gap: float | None,
+    span: float | None,
+) -> tuple[Grading, Sizes]:
+    """From the cumulative `hazard[stay, age]` of each kind of stay.
+
+    `remembers` marks the stays that are not exponential. The typical `gap` and the longest `span`
+    of a subject may be None, which makes the sizes depend on the model alone.
+    """
+    age = np.exp(log_age)
+    hazard = np.maximum.accumulate(np.clip(hazard, 1e-200, 1e30), axis=1)
+    order = (3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6) + TUNE["order"]
+    shape = np.gradient(np.log(hazard), _STEP, axis=1)
+    median = _age_at(log_age, hazard, np.log(2))
+    spread = _age_at(log_age, hazard, np.log(4)) - _age_at(log_age, hazard, np.log(4 / 3))
+    brief = median[:, None] if gap is None else np.minimum(median, gap)[:, None]
+    early = -np.expm1(-hazard) * np.minimum(age / brief, 1)
+    sharp = np.clip(shape, 1, 1e3)
+
+    density = (early * np.exp(-hazard)) ** (1 / (order + TUNE["q"])) * sharp / age
+    until = age * TUNE["hold"] * np.where(hazard > 0.1, sharp**2, 1)
+    slowest = max(float(spread.max()), 1e-3 * float(median.max()))
+    floor = 1 / slowest if cyclic else 1 / (slowest + age / 4)
+    clock = _integral(np.maximum(_plateau(log_age, density, until), floor) * age)
+
+    density = early ** (1 / (order + TUNE["rq"])) / (1 + hazard / TUNE["tail"]) * sharp / age
+    density = np.maximum.accumulate((density * remembers[:, None]).max(0)[::-1])[::-1]
+    # The floor keeps stays that only the data make long from sharing one block with all older.
+    marks = _integral(density * age + TUNE["floor"] * age / (age + median.max()))
+    horizon = min(float(_age_at(log_age, hazard, 80).max()), 1e9 * float(median.max()), age[-1])
+
+    oldest = horizon if prehistory else min(horizon, 1e4 * float(median.max()))
+    oldest = oldest if span is None or prehistory else span
+    blocks = 2 + TUNE["blk"] * np.interp(np.log(oldest), log_age, marks) * tol ** (-0.5 / order) / 5
+    young = (hazard > 1e-8) & (hazard < 1) & remembers[:, None]
+    least = float(shape[young].min()) if young.any() else 2.0
+    bunch = 2 if least > 0.9 else 4 if least > 0.35 else 6
+    stiff = bool(min(median.max(), np.inf if gap is None else gap) > 30 * median.min())
+    grading = Grading(log_age, np.log(clock), marks, np.asarray(horizon))
+    return grading, Sizes(order, float(_round_up(blocks)), bunch, stiff, prehistory)
+
+
+def plain(width: AnyArray, span: AnyArray) -> Grading:
+    """For a mesh that knows no model: even cells, and blocks in proportion to their age."""
+    xp = namespace(width, span)
+    log_age = xp.log(width) + LOG_AGES
+    marks = np.log1p(4 * np.exp(LOG_AGES))
+    return Grading(log_age, log_age, xp.asarray(marks), 1e3 * span)

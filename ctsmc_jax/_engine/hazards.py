@@ -1,0 +1,129 @@
+"""A chain's laws, stacked by family and evaluated on arrays of ages.
+
+A channel is one way out of a state: a law, and a row of `route` that says where it leads.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from .._model.channels import Channels
+from .linear import reachable
+from .scaled import EMPTY
+from .tables import tabulate
+
+
+class Hazards(eqx.Module):
+    """The channels of a chain, ordered so that laws of one family lie together."""
+
+    families: tuple[Any, ...]
+    route: Float[Array, "channel state"]
+    log_weight: Float[Array, " channel"] | None
+    reach: Bool[Array, "state state"]
+    source: tuple[int, ...] = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+
+    @property
+    def states(self) -> int:
+        return self.route.shape[1]
+
+    def log_survival(self, ages: Array) -> Float[Array, "channel *ages"]:
+        """Each channel's own law. A law never sees age 0, where its gradient may be NaN."""
+        positive = ages > 0
+        safe = jnp.where(positive, ages, 1)
+        values = [_evaluate(family, safe) for family in self.families]
+        logs = jnp.concatenate(values) if values else jnp.zeros((0, *ages.shape))
+        lowest = jnp.finfo(logs.dtype).min / 1e8
+        return jnp.where(positive, jnp.where(logs < lowest, lowest, logs), 0)
+
+    def with_slope(self, ages: Array) -> tuple[Array, Array]:
+        """`log_survival`, and its derivative in age."""
+        return jax.jvp(self.log_survival, (ages,), (jnp.ones_like(ages),))
+
+    def of_source(self, by_state: Array) -> Array:
+        """[state, ...] -> [channel, ...]"""
+        if self.source == tuple(range(len(self.source))):
+            return by_state[: len(self.source)]
+        return by_state[np.array(self.source)]
+
+    def members(self, by_channel: Array, fill: float) -> list[Array]:
+        """[channel, ...] -> each state's first channel, its second, ...; `fill` if it has none."""
+        if self.source == tuple(range(self.states)):
+            return [by_channel]
+        owned = [np.flatnonzero(np.equal(self.source, x)) for x in range(self.states)]
+        columns = []
+        for rank in range(max(map(len, owned))):
+            index = np.array([own[rank] if rank < len(own) else -1 for own in owned])
+            present = (index >= 0).reshape(-1, *[1] * (by_channel.ndim - 1))
+            columns.append(jnp.where(present, by_channel[np.maximum(index, 0)], fill))
+        return columns or [jnp.full((self.states, *by_channel.shape[1:]), fill)]
+
+    def by_state(self, by_channel: Array) -> Array:
+        """[channel, ...] -> [state, ...], summed over each state's channels."""
+        first, *others = self.members(by_channel, 0.0)
+        return sum(others, first)
+
+
+class Modified(NamedTuple):
+    """What covariates do to the channels: a factor on each hazard (or None), and new routes."""
+
+    factor: Float[Array, " channel"] | None
+    route: Float[Array, "channel state"]
+
+
+def modify(hazards: Hazards, log_ratios: Array | None) -> Modified:
+    """Apply `log_ratios[x, y]` to the hazard of each jump x -> y."""
+    if log_ratios is None:
+        return Modified(None, hazards.route)
+    scaled = hazards.route * jnp.exp(hazards.of_source(log_ratios))
+    before, after = hazards.route.sum(1), scaled.sum(1)
+    factor = jnp.where(before > 0, after, 1) / jnp.where(before > 0, before, 1)
+    return Modified(factor, scaled / factor[:, None])
+
+
+def _evaluate(family: Any, ages: Array) -> Array:
+    if isinstance(family, list):
+        return family[0].log_survival(ages)[None]
+    return jax.vmap(lambda law: law.log_survival(ages))(family)
+
+
+def _stack(laws: list[Any], degree: int | None) -> Any:
+    """One law with a leading axis. A user's law may hold anything, so it stands alone in a list."""
+    if not all(map(eqx.is_inexact_array, jax.tree.leaves(laws))) or not jax.tree.leaves(laws):
+        return laws
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *laws)
+    if degree is not None and laws[0]._tabulate:
+        return jax.vmap(lambda law: tabulate(law, degree))(stacked)
+    return stacked
+
+
+def gather(channels: Channels, degree: int | None) -> Hazards:
+    """Stack a chain's laws, and replace the costly ones by tables of this degree, if any."""
+    groups: dict[object, list[int]] = {}
+    for index, law in enumerate(channels.laws):
+        leaves, structure = jax.tree.flatten(law)
+        stackable = leaves and all(map(eqx.is_inexact_array, leaves))
+        key = (structure, *map(jnp.shape, leaves)) if stackable else index
+        groups.setdefault(key, []).append(index)
+    order = np.array([index for group in groups.values() for index in group], int)
+    source = tuple(channels.source[index] for index in order)
+    route = jnp.asarray(channels.route)[order]
+    log_weight = None
+    if channels.weight is not None:
+        weight = jnp.asarray(channels.weight)[order]
+        log_weight = jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1)), EMPTY)
+    owner = np.equal.outer(source, np.arange(route.shape[1]))
+    return Hazards(
+        tuple(_stack([channels.laws[i] for i in group], degree) for group in groups.values()),
+        route,
+        log_weight,
+        reachable((owner[:, :, None] * route[:, None]).sum(0)),
+        source,
+        # With one channel a state, nothing competes.
+        channels.kind if len(set(source)) < len(source) else "single",
+    )

@@ -1,0 +1,174 @@
+"""The forward and backward sweeps, as scans over chunks of a [step, lane] array of cells.
+
+Subjects lie end to end in the lanes, which run side by side. The backward sweep is the transpose
+of the forward step, so it is normalised by the forward normalisers.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .cell import Cell, Method, Passage
+from .scaled import Alive, Seen, from_log, settle
+
+# Numbers in the work of one chunk: what stays in a CPU's cache, or what fills an accelerator.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 1 << 18, 1 << 25
+_LONGEST_CHUNK = 256
+# A gradient keeps all its intermediate values up to this size, and beyond it recomputes chunks.
+_MOST_KEPT = 1 << 21
+
+Report = Callable[[Any, Any, Cell, Passage, Any], tuple[Any, Any]]
+
+
+def _step(
+    method: Method, alive: Alive, operator: Any, reading: Any, probe: Array | None, complete: bool
+) -> tuple[Alive, Seen, Any]:
+    mass, scale, trace = method.advance(operator, alive, probe, complete)
+    return (*settle(mass, scale, reading, complete), trace)
+
+
+def _chunked(method: Method, cells: Any, padded: bool) -> Any:
+    """[step, lane] -> [chunk, step, lane], filled up with cells of no width."""
+    steps, lanes = jax.tree.leaves(cells)[0].shape[:2]
+    budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    length = min(max(budget // (method.footprint * lanes), 1), _LONGEST_CHUNK)
+    length = min(length, _LONGEST_CHUNK // 4) if padded else length
+    chunks = -(-steps // length)
+    length = -(-steps // chunks)
+
+    def fold(leaf: Array) -> Array:
+        room = [(0, chunks * length - steps)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, room).reshape(chunks, length, *leaf.shape[1:])
+
+    return jax.tree.map(fold, cells)
+
+
+def _unchunked(tree: Any, steps: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:steps], tree)
+
+
+def _over_chunks(
+    work: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    chunks: Any,
+    used: Array | None,
+    recompute: bool,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """A scan that skips the chunks beyond the first `used` steps, which are padding."""
+    if recompute or used is not None:
+        work = jax.checkpoint(work, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    if used is None:
+        return lax.scan(work, carry, chunks, reverse=reverse)
+    count, length = jax.tree.leaves(chunks)[0].shape[:2]
+    shapes = jax.eval_shape(work, carry, jax.tree.map(lambda leaf: leaf[0], chunks))[1]
+
+    def skip(carry: Any, _: Any) -> tuple[Any, Any]:
+        return carry, jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+    def either(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
+        return lax.cond(item[0] < used, work, skip, carry, item[1])
+
+    return lax.scan(either, carry, (jnp.arange(count) * length, chunks), reverse=reverse)
+
+
+def _begin(method: Method, lanes: int) -> tuple[Any, Alive, Array]:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *leaf.shape)), method.begin())
+
+
+def _cross(
+    method: Method, alive: Alive, operators: Any, cells: Cell, probe: Array | None, complete: bool
+) -> tuple[Alive, tuple[Seen, Alive]]:
+    """The forward scan through one chunk. It also gives the state at each left edge."""
+
+    def step(alive: Alive, item: tuple[Any, Any]) -> tuple[Alive, tuple[Seen, Alive]]:
+        after, seen, _ = jax.vmap(lambda *lane: _step(method, *lane, complete))(alive, *item, probe)
+        return after, (seen, alive)
+
+    return lax.scan(step, alive, (operators, from_log(cells.reading)))
+
+
+def forward(method: Method, cells: Cell, used: Array | None = None) -> Seen:
+    """Each state's mass after each cell, and the log factors taken out on the way."""
+
+    def work(carry: tuple[Any, Alive], chunk: Cell) -> tuple[tuple[Any, Alive], Seen]:
+        history, operators = method.operators(carry[0], chunk)
+        alive, (seen, _) = _cross(method, carry[1], operators, chunk, None, False)
+        return (history, alive), seen
+
+    steps, lanes = cells.width.shape
+    chunks = _chunked(method, cells, used is not None)
+    recompute = cells.width.size * method.footprint > _MOST_KEPT
+    _, seen = _over_chunks(work, _begin(method, lanes)[:2], chunks, used, recompute)
+    return _unchunked(seen, steps)
+
+
+def _retreat(
+    method: Method,
+    complete: bool,
+    weight: Array,
+    alive: Alive,
+    operator: Any,
+    cell: Cell,
+    probe: Array,
+) -> tuple[Array, Passage]:
+    """The backward step: weights at a cell's right edge become those at its left."""
+
+    def step(mass: Array, probe: Array) -> tuple[Array, Any]:
+        start, reading = Alive(mass, alive.scale), from_log(cell.reading)
+        after, seen, trace = _step(method, start, operator, reading, probe, complete)
+        return after.mass, (after.scale, seen.mass.sum(), trace)
+
+    mass, transpose, (scale, total, trace) = jax.vjp(step, alive.mass, probe, has_aux=True)
+    terminal = jnp.exp(scale) / jnp.where(total != 0, total, jnp.inf)
+    weight = jnp.where(cell.last, terminal[:, None], weight)
+    before, probe = transpose(weight)
+    return before, Passage(alive, before, trace, probe, (mass * weight).sum(1))
+
+
+def forward_backward(
+    method: Method,
+    cells: Cell,
+    used: Array | None,
+    report: Report,
+    totals: Any = None,
+    tags: Any = None,
+    complete: bool = False,
+) -> tuple[Seen, Any, Any]:
+    """Both sweeps. Only the state between chunks is stored; a chunk is crossed a second time.
+
+    `report(totals, operators, cells, passages, tags)` gives new totals and what to keep of each
+    cell of a chunk. With `complete`, states that hold no mass get their backward weights too.
+    """
+    steps, lanes = cells.width.shape
+    history, alive, probe = _begin(method, lanes)
+    chunks, tags = _chunked(method, (cells, tags), used is not None)
+
+    def ahead(carry: tuple[Any, Alive], chunk: Cell) -> tuple[tuple[Any, Alive], Any]:
+        history, operators = method.operators(carry[0], chunk)
+        return (history, _cross(method, carry[1], operators, chunk, probe, complete)[0]), carry
+
+    def back(carry: tuple[Array, Any], item: Any) -> tuple[tuple[Array, Any], Any]:
+        chunk, tags, (history, alive) = item
+        _, operators = method.operators(history, chunk)
+        _, (seen, lefts) = _cross(method, alive, operators, chunk, probe, complete)
+
+        def step(weight: Array, item: Any) -> tuple[Array, Passage]:
+            return jax.vmap(lambda *lane: _retreat(method, complete, *lane))(weight, *item, probe)
+
+        weight, passages = lax.scan(step, carry[0], (lefts, operators, chunk), reverse=True)
+        totals, kept = report(carry[1], operators, chunk, passages, tags)
+        return (weight, totals), (seen, kept)
+
+    recompute = cells.width.size * method.footprint > _MOST_KEPT
+    if len(chunks.width) == 1:
+        starts = jax.tree.map(lambda leaf: leaf[None], (history, alive))
+    else:
+        _, starts = _over_chunks(ahead, (history, alive), chunks, used, recompute)
+    carry = jnp.zeros_like(alive.mass), totals
+    (_, totals), outputs = _over_chunks(back, carry, (chunks, tags, starts), used, recompute, True)
+    seen, kept = _unchunked(outputs, steps)
+    return seen, totals, kept

@@ -1,0 +1,189 @@
+"""The posterior of the number of jumps, from its generating function.
+
+The forward sweep with a factor z on every jump gives E[z ** n | data]. Taken around the unit
+circle, that is the Fourier transform of P(n | data). A long record's count is concentrated, so
+the transform is negligible at most angles, and the work stays nearly linear in the record.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float
+
+from .._arrays import is_traced
+from .._data.frames import to_frame
+from .._data.labels import Labels
+from .._data.table import Data
+from .._engine.sweeps import forward
+from .._errors import AccuracyError, ModelError
+from .._model.model import Model
+from .inputs import Totals, method_and_cells, totals
+from .kernels import Outcome
+from .mesh import Mesh
+from .planning import Planner
+from .possible import require_possible
+from .problem import Problem
+from .readings import check
+from .record import make_record
+from .refine import check_tol, on_host, refine, scheduled, widened
+from .solve import delivered
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_JUMPS = 10_000_000
+MAX_COUNT_ENTRIES = 500_000_000
+_MOST_ANGLES = 3**10
+# The angles at which two meshes are compared. Each sweep takes this many at once.
+_CHECKED = np.array([0.0, 0.02, 0.15, 0.8, 2.6])
+_NEGLIGIBLE = -36.0
+
+
+class JumpCounts(eqx.Module):
+    """`probs[subject, n]` is P(n jumps between the subject's first row and its last | its rows).
+
+    `remaining[subject]` is the probability of more jumps than `probs` has columns for.
+    """
+
+    probs: Float[Array, "subject count"]
+    remaining: Float[Array, " subject"]
+    _labels: Labels = eqx.field(static=True)
+
+    @property
+    def subjects(self) -> np.ndarray:
+        """The subject of each row."""
+        return self._labels.subjects
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The columns subject, jumps and probability."""
+        subjects, counts = self.probs.shape
+        return to_frame(
+            {
+                "subject": self.subjects.repeat(counts),
+                "jumps": np.tile(np.arange(counts), subjects),
+                "probability": np.ravel(self.probs),
+            }
+        )
+
+
+@eqx.filter_jit
+def _tilted(model: Model, problem: Problem, angles: Array) -> Totals:
+    method, cells = method_and_cells(model, problem)
+
+    def sweep(angle: Array) -> Totals:
+        tilted = dataclasses.replace(method, tilt=jnp.exp(1j * angle))  # pyright: ignore
+        return totals(problem, forward(tilted, cells, problem.used))
+
+    return jax.vmap(sweep)(angles)
+
+
+def _log_transform(model: Model, problem: Problem, angles: np.ndarray) -> tuple[Totals, np.ndarray]:
+    """The untilted totals, and [angle, stop]: log E[z ** jumps so far | rows so far]."""
+    padded = np.zeros(len(_CHECKED))
+    padded[1 : 1 + len(angles)] = angles
+    found = jax.tree.map(np.asarray, _tilted(model, problem, padded))
+    offset = np.cumsum(found.offset - found.offset[0], axis=1)
+    begun = np.maximum.accumulate(np.where(problem.stops.first, np.arange(offset.shape[1]), 0))
+    with np.errstate(all="ignore"):
+        logs = offset - offset[:, begun] + np.log(found.total / found.total[0])
+    return jax.tree.map(lambda leaf: leaf[0].real, found), logs[1 : 1 + len(angles)]
+
+
+def _checking(model: Model, problem: Problem) -> Outcome:
+    plain, logs = _log_transform(model, problem, _CHECKED[1:])
+    change = np.diff(np.nan_to_num(np.exp(logs)), axis=1, prepend=1) * ~problem.stops.first
+    return Outcome(plain, np.concatenate([change.real, change.imag]).T, None)  # pyright: ignore
+
+
+class _Transform:
+    """log E[exp(i angle n) | data] of each subject, with the mean and the variance of n."""
+
+    def __init__(self, model: Model, problem: Problem, subjects: int) -> None:
+        self.model, self.problem, self.last = model, problem, problem.last_stop[:subjects]
+        angles = np.array([0.1 / MAX_JUMPS, 1e-4, 1e-3, 1e-2])
+        logs = self(angles)
+        self.possible = np.isfinite(logs[0])
+        self.mean = np.where(self.possible, logs[0].imag / angles[0], 0)
+        variance = (-2 * logs[1:].real / angles[1:, None] ** 2).max(0)
+        self.variance = np.where(self.possible, np.maximum(variance, 0), 0)
+
+    def __call__(self, angles: np.ndarray) -> Complex[np.ndarray, "angle subject"]:
+        batches = np.split(angles, range(len(_CHECKED) - 1, len(angles), len(_CHECKED) - 1))
+        logs = [_log_transform(self.model, self.problem, batch)[1][:, self.last] for batch in batches]
+        return np.concatenate(logs)
+
+    def tripled(self, logs: np.ndarray) -> np.ndarray:
+        """From the angles 2πk/m up to π, to those of 3m. Angles far from any peak are left out."""
+        size = 2 * len(logs) - 1
+        index = np.arange((3 * size + 1) // 2)
+        nearby = np.maximum(logs.real[index // 3], logs.real[np.minimum(index // 3 + 1, len(logs) - 1)])
+        # The log modulus bends by about the variance at most, which bounds it between neighbours.
+        bound = nearby + self.variance * (2 * np.pi / size) ** 2
+        wanted = (index % 3 > 0) & (bound[:, self.possible] > _NEGLIGIBLE).any(1)
+        finer = np.full((len(index), logs.shape[1]), -np.inf, complex)
+        finer[::3] = logs
+        if wanted.any():
+            finer[wanted] = self(2 * np.pi * index[wanted] / (3 * size))
+        return finer
+
+
+def _windows(transform: _Transform, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's least count, and the probabilities of the counts from there on."""
+    logs = np.zeros((1, len(transform.mean)), complex)
+    while (size := 3 * (2 * len(logs) - 1)) <= _MOST_ANGLES:
+        logs = transform.tripled(logs)
+        least = np.maximum(np.round(transform.mean).astype(int) - size // 2, 0)
+        counts = least[:, None] + np.arange(size)
+        folded = np.fft.irfft(np.nan_to_num(np.exp(logs)).conj().T, size)
+        probs = np.take_along_axis(folded, counts % size, 1)
+        # Mass outside the window is folded into it, which shows at its edges and in its mean.
+        edge = max(size // 9, 2)
+        outer = np.abs(probs[:, -edge:]).sum(1) + np.abs(probs[:, :edge]).sum(1) * (least > 0)
+        shift = np.abs((probs * counts).sum(1) - transform.mean) / size
+        if (np.maximum(outer, shift) < tol)[transform.possible].all():
+            return least, probs
+    raise AccuracyError(
+        f"the jump count is spread over more than {_MOST_ANGLES:,} values, which is the limit; "
+        "split the record into shorter subjects"
+    )
+
+
+def jump_counts(
+    model: Model, data: Data, mesh: Mesh | None = None, *, tol: float = 1e-6
+) -> JumpCounts:
+    """P(n jumps | data) from n = 0, carried on until the mass that remains is under `tol`.
+
+    The size of the result depends on the values, so this verb cannot be traced. It checks a mesh
+    of its own, at the smaller of `tol` and the tolerance of a `mesh` that is passed.
+    """
+    check(model, data)
+    if is_traced(model, data, mesh):
+        raise ModelError("jump_counts gives a result of unknown size; call it outside jit, grad and vmap")
+    check_tol(tol)
+    tol = min(tol, (mesh._recipe.tol if mesh is not None else None) or tol)
+    with on_host():
+        model, data = widened((model, data))
+        planner = Planner(model, data, make_record(model, data), tol, history=False)
+        problem = scheduled(planner, refine(planner, _checking)[1])[1]
+        transform = _Transform(model, problem, data.n_subjects)
+        if not transform.possible.all():
+            require_possible(model, data)
+        least, window = _windows(transform, tol)
+    width = int(least.max()) + window.shape[1]
+    if width > MAX_JUMPS or width * len(least) > MAX_COUNT_ENTRIES:
+        raise AccuracyError(
+            f"{len(least):,} subjects with up to {width:,} jumps are over the limit of "
+            f"{MAX_JUMPS:,} jumps and {MAX_COUNT_ENTRIES:,} entries; pass fewer subjects at once"
+        )
+    probs = np.zeros((len(least), width + 1))
+    np.put_along_axis(probs, least[:, None] + np.arange(window.shape[1]), window.clip(0, 1), 1)
+    probs[~transform.possible] = 0
+    tails = np.cumsum(probs[:, ::-1], axis=1)[:, ::-1]
+    kept = max(int(np.argmax(tails.max(0) < tol / 2)), 1)
+    probs[~transform.possible] = tails[~transform.possible] = np.nan
+    return JumpCounts(delivered(probs[:, :kept]), delivered(tails[:, kept]), data.labels)

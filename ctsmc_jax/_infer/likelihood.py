@@ -1,0 +1,53 @@
+"""The log-likelihood."""
+
+from jax import Array
+from jaxtyping import Float
+
+from .._data.table import Data
+from .._model.model import Model
+from .inputs import weighted_total
+from .kernels import Outcome, filtering
+from .mesh import Mesh
+from .problem import Problem
+from .record import make_record
+from .readings import check
+from .solve import delivered, solve
+
+
+def subject_log_likelihoods(model: Model, problem: Problem) -> Float[Array, " subject"]:
+    """Unweighted, and 0 for padding. NaN says that the mesh is too coarse for this model."""
+    return filtering(model, problem).totals.log_likelihood
+
+
+def total_log_likelihood(model: Model, problem: Problem) -> Float[Array, ""]:
+    """The weighted sum over a problem's subjects."""
+    return weighted_total(subject_log_likelihoods(model, problem), problem.weights)
+
+
+def total(outcome: Outcome, data: Data) -> Float[Array, ""]:
+    """The weighted sum over the data's subjects."""
+    by_subject = outcome.totals.log_likelihood[: data.n_subjects]
+    weights = 1.0 if data.weights is None else data.weights
+    return delivered(weighted_total(by_subject, weights))
+
+
+def log_likelihood(
+    model: Model,
+    data: Data,
+    mesh: Mesh | None = None,
+    *,
+    tol: float = 1e-6,
+    per_subject: bool = False,
+) -> Float[Array, "*subject"]:
+    """log P(data | model), or -inf if the data are impossible.
+
+    Args:
+        mesh: Needed under `jit`, `grad` and `vmap`; otherwise one is chosen.
+        tol: The bound on the error divided by the number of rows, where no mesh is passed.
+        per_subject: Give each subject's own value, unweighted, in order of first appearance.
+    """
+    check(model, data)
+    outcome = solve("log_likelihood", filtering, model, data, make_record(model, data), mesh, tol)
+    if per_subject:
+        return delivered(outcome.totals.log_likelihood[: data.n_subjects])
+    return total(outcome, data)

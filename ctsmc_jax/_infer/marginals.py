@@ -1,0 +1,101 @@
+"""Where the process was: filtered and smoothed state probabilities."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._arrays import AnyArray, is_traced, namespace
+from .._data.frames import state_columns, to_frame
+from .._data.table import Data
+from .._model.model import Model
+from .kernels import Outcome, filtering, smoothing
+from .likelihood import total
+from .mesh import Mesh
+from .possible import require_possible
+from .record import make_record, read_at
+from .results import OverTime, at_places, places
+from .readings import check
+from .solve import delivered, solve
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Filtered(OverTime):
+    """`probs[row, state]` is P(state at the row's time | the subject's rows up to that time)."""
+
+    probs: Float[Array, "row state"]
+    log_likelihood: Float[Array, ""]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The columns subject and time, and one for each state."""
+        columns = {"subject": self.subjects, "time": self.times}
+        return to_frame(columns | state_columns(self.states, self.probs))
+
+
+class Smoothed(Filtered):
+    """`probs[row, state]` is P(state at the row's time | all the subject's rows).
+
+    `expected_time[subject, state]` and `expected_jumps[subject, x, y]` are posterior means
+    between the subject's first row and its last.
+    """
+
+    expected_time: Float[Array, "subject state"]
+    expected_jumps: Float[Array, "subject state state"]
+
+
+def possible_subjects(model: Model, data: Data, outcome: Outcome) -> AnyArray:
+    """Which subjects have a posterior. Concrete impossible data are an error that says why."""
+    values = outcome.totals.log_likelihood[: data.n_subjects]
+    if not is_traced(values) and not np.isfinite(values).all():
+        require_possible(model, data)
+    return namespace(values).isfinite(values)
+
+
+def _probabilities(probs: AnyArray) -> AnyArray:
+    """Quadrature may leave a probability just outside [0, 1]. The gradient is left as it is."""
+    if is_traced(probs):
+        return probs + jax.lax.stop_gradient(probs.clip(0, 1) - probs)
+    return probs.clip(0, 1)
+
+
+def filter(
+    model: Model, data: Data, mesh: Mesh | None = None, *, at: Any = None, tol: float = 1e-6
+) -> Filtered:
+    """P(state | rows so far), at the rows or at the times `at` for every subject.
+
+    Past a subject's last row this is a forecast, and before its first it is NaN.
+    """
+    check(model, data)
+    at = None if at is None else read_at(data, at)
+    record = make_record(model, data, at)
+    outcome = solve("filter", filtering, model, data, record, mesh, tol)
+    valid = possible_subjects(model, data, outcome)
+    probs = at_places(_probabilities(outcome.answer), valid, data, record)
+    return Filtered(places(model, data, at), probs, total(outcome, data))
+
+
+def smooth(
+    model: Model, data: Data, mesh: Mesh | None = None, *, at: Any = None, tol: float = 1e-6
+) -> Smoothed:
+    """P(state | all rows), at the rows or at the times `at` for every subject.
+
+    Past a subject's last row this is a forecast, and before its first it is NaN.
+    """
+    check(model, data)
+    at = None if at is None else read_at(data, at)
+    record = make_record(model, data, at)
+    outcome = solve("smooth", smoothing, model, data, record, mesh, tol)
+    valid = possible_subjects(model, data, outcome)
+    probs, _, time, jumps = outcome.answer
+    xp = namespace(valid)
+    return Smoothed(
+        places(model, data, at),
+        at_places(_probabilities(probs), valid, data, record),
+        total(outcome, data),
+        delivered(xp.where(valid[:, None], time[: data.n_subjects], np.nan)),
+        delivered(xp.where(valid[:, None, None], jumps[: data.n_subjects], np.nan)),
+    )

@@ -1,0 +1,125 @@
+"""A first guess at a mesh from the model's laws, and meshes built from counts of cells."""
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._data.labels import describe_visit
+from .._data.table import Data
+from .._engine.grading import LOG_AGES, TUNE, Grading, Sizes, grade
+from .._engine.hazards import gather, modify
+from .._engine.layout import lay_out
+from .._errors import AccuracyError
+from .._model.channels import channels, is_markov, transitions
+from .._model.laws import Exponential
+from .._model.model import Model
+from .mesh import MAX_CELLS, Mesh, Plan, Recipe, graded, marked
+from .record import Record
+
+MAX_CELLS_IN_GAP = 100_000
+# Smaller data share a scheme that depends on the model alone, and so its compiled programs.
+_LARGE = 1024
+
+
+@eqx.filter_jit
+def _cumulative_hazards(model: Model, ages: Array, log_ratios: Array) -> Array:
+    """[stay, age]: of each state that can be left, or of each channel where one is drawn."""
+    hazards = gather(channels(model.chain), None)
+    factor = modify(hazards, log_ratios).factor
+    assert factor is not None
+    hazard = -hazards.log_survival(ages) * factor[:, None]
+    return hazard if hazards.kind == "drawn" else hazards.by_state(hazard)
+
+
+def _has_cycle(jumps: np.ndarray) -> bool:
+    reach = jumps.astype(float)
+    for _ in range(len(jumps).bit_length()):
+        reach = np.minimum(reach + reach @ reach, 1)
+    return bool(reach.diagonal().any())
+
+
+class Planner:
+    """Builds the meshes of one model and record, finer as `counts` and `level` grow."""
+
+    def __init__(self, model: Model, data: Data, record: Record, tol: float, history: bool) -> None:
+        self.model, self.data, self.record, self.tol = model, data, record, tol
+        self.markov = is_markov(model.chain) and not history
+        self.large = len(record.stops.gap) > _LARGE
+        self.grading, self.sizes = self._grade()
+        self.density = TUNE["res"] * tol ** (-0.5 / self.sizes.order) / 20
+        self.lengths = self.grading.length(record.stops.gap, record.fresh)
+
+    def _grade(self) -> tuple[Grading, Sizes]:
+        model, stops = self.model, self.record.stops
+        gap = float(np.median(stops.gap[stops.gap > 0])) if stops.gap.any() else 1.0
+        log_age = np.log(gap) + LOG_AGES
+        jumps = transitions(model.chain)
+        hazard, remembers = np.exp(LOG_AGES)[None], np.array([False])
+        if not self.markov and jumps.any():
+            ratios = np.zeros(jumps.shape)
+            for name, column in zip(sorted(model.effects or ()), np.transpose(stops.covariates) if model.effects else (), strict=True):
+                ratios += np.asarray((model.effects or {})[name]) * column.mean()
+            hazard = np.asarray(_cumulative_hazards(model, np.exp(log_age), ratios))
+            if np.isnan(hazard).any():
+                raise AccuracyError(
+                    "a waiting law's log_survival is NaN at the age "
+                    f"{np.exp(log_age[np.isnan(hazard).any(0)][0]):.3g}; check its parameters, or "
+                    "a law of your own with ctsmc_jax.testing.check_law"
+                )
+            hazard = hazard[hazard[:, -1] > 0] if hazard[:, -1].any() else np.exp(LOG_AGES)[None]
+            # An exponential law's cumulative hazard is a straight line, and its age is idle. A law
+            # that is only exponential for now still needs history for its gradient.
+            idle = np.isclose(hazard[:, -1], hazard[:, 0] * np.exp(np.ptp(LOG_AGES)), rtol=1e-9)
+            laws = channels(model.chain).laws if idle.any() else ()
+            remembers = ~idle if sum(type(law) is Exponential for law in laws) >= idle.sum() else idle | True
+        spans = np.add.reduceat(stops.gap, np.flatnonzero(stops.first))
+        return grade(
+            log_age,
+            hazard,
+            remembers,
+            tol=self.tol,
+            cyclic=_has_cycle(jumps),
+            prehistory=model.start == "equilibrium" or stops.peek is not None,
+            gap=gap if self.large else None,
+            span=max(float(spans.max()), gap) if self.large else None,
+        )
+
+    @property
+    def cuttable(self) -> np.ndarray:
+        """The gaps where more cells can help. One cell crosses a watched gap exactly."""
+        stops = self.record.stops
+        return (stops.gap > 0) & (True if stops.watched is None else ~stops.watched)
+
+    def first_counts(self) -> np.ndarray:
+        wanted = 1 if self.markov else np.clip(np.ceil(self.density * self.lengths), 1, MAX_CELLS)
+        return np.where(self.cuttable, wanted, self.record.stops.gap > 0).astype(int)
+
+    def build(self, counts: np.ndarray, level: int) -> Mesh:
+        """A mesh whose history is not yet scheduled, and whose error is not yet known."""
+        record, stops = self.record, self.record.stops
+        if counts.max() > MAX_CELLS_IN_GAP or counts.sum() > MAX_CELLS:
+            limit = f"{MAX_CELLS_IN_GAP:,} cells in a gap and {MAX_CELLS:,} in all"
+            raise self.refusal(int(counts.argmax()), f"it would pass the limit of {limit}")
+        layout, index = lay_out(counts, marked(stops), stops.first)
+        longest = int(np.add.reduceat(counts, np.flatnonzero(stops.first)).max())
+        scheme = None
+        if not self.markov:
+            layout = graded(layout, index, self.grading, record, counts)
+            scheme = self.sizes.scheme(level, longest if self.large else None)
+        plan = Plan(self.grading, np.array(self.density), counts, stops.gap, record.of_visit)
+        most, order = max(int(counts.max()), 1), self.sizes.order + level
+        recipe = Recipe(most, order, longest, self.sizes, level, scheme, self.tol, self.model.end)
+        return Mesh(np.array(np.nan), layout, stops.first, marked(stops), plan, recipe)
+
+    def refusal(self, stop: int, cause: str) -> AccuracyError:
+        """The error that names the worst gap, and the model's time scale beside it."""
+        gap = float(self.record.stops.gap[stop])
+        scale = "" if self.markov or not gap else (
+            f", where the model's time scale is about {gap / float(self.lengths[stop]):.3g}"
+        )
+        return AccuracyError(
+            f"no mesh meets tol={self.tol:g}: {cause}. The worst gap is the one of {gap:.6g} by "
+            f"{describe_visit(self.data, int(self.record.visit[stop]))}{scale}. Check that the model "
+            "and the data use one unit of time, split the record there into two subjects, or "
+            "pass a larger tol"
+        )

@@ -1,0 +1,146 @@
+"""The stops of a sweep: the data's visits, and others that hold no reading.
+
+A time that is asked about is one more stop. So is the jump that follows a subject's last row
+where the model has `end="exit"`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._arrays import AnyArray, is_traced, namespace
+from .._data.labels import describe_visit
+from .._data.table import Data
+from .._errors import DataError
+from .._model.model import Model
+
+MAX_STOPS = 50_000_000
+
+
+class Stops(NamedTuple):
+    """By subject and then time. All but `first` and `subject` describe the gap before a stop."""
+
+    gap: Float[AnyArray, " stop"]
+    first: Bool[AnyArray, " stop"]
+    subject: Int[AnyArray, " stop"]
+    jump: Bool[AnyArray, " stop"] | None
+    watched: Bool[AnyArray, " stop"] | None
+    covariates: Float[AnyArray, "stop covariate"] | None
+    counted: Bool[AnyArray, " stop"] | None = None
+    peek: Bool[AnyArray, " stop"] | None = None
+
+
+class Record(NamedTuple):
+    """The stops, and how they answer to the data.
+
+    Attributes:
+        of_visit: The stop of each of the data's visits.
+        visit: The visit that ends the gap in which each stop lies, or the subject's last.
+        asked: The stop of each time asked about, or -1 before the subject's first row.
+    """
+
+    stops: Stops
+    of_visit: Int[AnyArray, " visit"]
+    visit: Int[AnyArray, " stop"]
+    asked: Int[AnyArray, "subject time"] | None = None
+
+    @property
+    def fresh(self) -> Bool[AnyArray, " stop"]:
+        """Whether the gap may begin with a stay of age 0."""
+        stops = self.stops
+        known = stops.first if stops.jump is None else stops.first | stops.jump
+        return namespace(known).roll(known, 1)
+
+
+def read_at(data: Data, at: Any) -> Float[AnyArray, " time"]:
+    """The times that a user asks about, on the data's own scale."""
+    times = data.labels.to_numbers(at if is_traced(at) else np.atleast_1d(at))
+    times = namespace(times).atleast_1d(namespace(times).asarray(times))
+    if times.ndim != 1 or not (is_traced(times) or np.isfinite(times).all()):
+        raise DataError("at must be a list of finite times, the same for every subject")
+    if len(times) * data.n_subjects > MAX_STOPS:
+        raise DataError(
+            f"{len(times):,} times for each of {data.n_subjects:,} subjects are over the limit of "
+            f"{MAX_STOPS:,}; ask for fewer times or fewer subjects at once"
+        )
+    return times
+
+
+def _covariates(model: Model, data: Data) -> AnyArray:
+    """[visit, covariate]: the values that hold from each visit on."""
+    if not model.effects:
+        return None
+    columns = [data.visits.covariates[name] for name in sorted(model.effects)]
+    return namespace(columns).stack(columns, 1)
+
+
+def visit_stops(data: Data, covariates: AnyArray = None) -> Stops:
+    """The data's own visits as stops."""
+    visits = data.visits
+    if covariates is not None:
+        xp = namespace(covariates, visits.first)
+        covariates = xp.where(visits.first[:, None], covariates, xp.roll(covariates, 1, 0))
+    jump = None if visits.exact is None else visits.exact & ~visits.first
+    return Stops(visits.gap, visits.first, visits.subject, jump, visits.watched, covariates)
+
+
+def make_record(
+    model: Model, data: Data, at: AnyArray = None, *, peek: bool = False, before: bool = False
+) -> Record:
+    """With stops at the times `at`, which come `before` a row of the same time or after it."""
+    covariates = _covariates(model, data)
+    stops, count, subjects = visit_stops(data, covariates), len(data.visits.gap), data.n_subjects
+    if at is None and model.end == "open":
+        return Record(stops, np.arange(count), np.arange(count))
+
+    xp = namespace(stops, data.visits.time, at)
+    time, owner = xp.asarray(data.visits.time), xp.asarray(stops.subject)
+    ends = xp.searchsorted(owner, np.arange(subjects), side="right") - 1
+    begun, ended = time[xp.searchsorted(owner, np.arange(subjects))][:, None], time[ends]
+    times = np.zeros(0) if at is None else at
+    early = times <= begun if before else times < begun
+    exits = subjects if model.end == "exit" else 0
+
+    # Visits, then the times asked about, then exits; ties keep that order unless `before`.
+    time = xp.concatenate([time, xp.maximum(times, begun).ravel(), ended[:exits]])
+    owner = xp.concatenate([owner, np.arange(subjects).repeat(len(times)), np.arange(exits)])
+    rank = xp.where(early | (not before), 1, -1).ravel()
+    order = xp.lexsort((xp.concatenate([np.zeros(count), rank, np.full(exits, 2)]), time, owner))
+    place, time, owner = xp.argsort(order), time[order], owner[order]
+    is_visit, is_exit = order < count, order >= len(order) - exits
+    following = xp.cumsum(is_visit) - is_visit
+    inside, visit = following <= ends[owner], xp.minimum(following, ends[owner])
+
+    def flag(by_visit: AnyArray, where: AnyArray) -> AnyArray:
+        return None if by_visit is None else xp.asarray(by_visit)[visit] & where
+
+    whole = is_visit & xp.roll(is_visit, 1)
+    first = flag(stops.first, is_visit)
+    gap = xp.where(whole | first, xp.asarray(stops.gap)[visit], time - xp.roll(time, 1))
+    jump = flag(stops.jump, is_visit)
+    if covariates is not None:
+        held = xp.asarray(stops.covariates)[visit]
+        covariates = xp.where(inside[:, None], held, xp.asarray(covariates)[visit])
+        covariates = xp.where(xp.isnan(covariates) & (gap == 0)[:, None], held, covariates)
+        _require_covariates(data, covariates, visit)
+    stops = Stops(
+        gap,
+        first,
+        owner,
+        jump if not exits else is_exit if jump is None else jump | is_exit,
+        flag(stops.watched, inside),
+        covariates,
+        inside,
+        ~is_visit & ~is_exit if peek else None,
+    )
+    asked = xp.where(early, -1, place[count : len(order) - exits].reshape(subjects, len(times)))
+    return Record(stops, place[:count], visit, None if at is None else asked)
+
+
+def _require_covariates(data: Data, covariates: AnyArray, visit: AnyArray) -> None:
+    if not is_traced(covariates, visit) and (missing := np.isnan(covariates).any(1)).any():
+        raise DataError(
+            f"{describe_visit(data, int(visit[missing.argmax()]))}: a covariate is missing, and a "
+            "forecast past this row needs it; give its value there"
+        )
