@@ -160,7 +160,7 @@ class Gompertz(LogHazardLaw):
         return jnp.where(age < 0, -jnp.inf, log_hazard + self.log_survival(age))
 
     def _log_cumulative_hazard(self, log_age: Array) -> Array:
-        growth = self.shape * saturating_exp(log_age)
+        growth = self.shape * saturating_exp(log_age, headroom=6.0)
         slow = jnp.abs(growth) < 0.1
         small, large = jnp.where(slow, growth, 0.0), jnp.where(slow, 1.0, growth)
         # The series of log(expm1(growth) / growth), which passes smoothly through shape 0.

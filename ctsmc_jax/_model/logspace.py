@@ -32,9 +32,9 @@ def split_at(value: Array, limit: float) -> tuple[Array, Array]:
     return jnp.where(over, limit, value), jnp.where(over, value - limit, 0.0)
 
 
-def saturating_exp(exponent: Array) -> Array:
+def saturating_exp(exponent: Array, headroom: float = 0.0) -> Array:
     """exp, continued along its tangent where it would soon overflow."""
-    capped, excess = split_at(exponent, largest_exponent())
+    capped, excess = split_at(exponent, largest_exponent() + headroom)
     return jnp.exp(capped) * (1 + excess)
 
 

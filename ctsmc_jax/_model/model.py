@@ -19,6 +19,8 @@ from .labels import Label, distinct_labels, edge_index, state_index
 from .values import as_floats, check_probabilities
 
 MAX_COVARIATES = 1024
+# Covariates times states squared.
+MAX_EFFECTS = 2**24
 
 
 @jax.tree_util.register_static
@@ -127,8 +129,11 @@ def _effects(effects: Any, states: tuple[Label, ...]) -> dict[str, Array] | None
             f"effects is {effects!r:.80}; give a list of covariates' names, or {{name: matrix}}"
         )
     names = distinct_labels(effects, "effects")
-    if len(names) > MAX_COVARIATES:
-        raise ModelError(f"effects names {len(names)} covariates; the limit is {MAX_COVARIATES}")
+    limit = min(MAX_COVARIATES, MAX_EFFECTS // len(states) ** 2)
+    if len(names) > limit:
+        raise ModelError(
+            f"effects names {len(names)} covariates; the limit for {len(states)} states is {limit}"
+        )
     for name in names:
         if not isinstance(name, str):
             raise ModelError(f"effects holds {name!r}; a covariate's name must be a string")

@@ -18,10 +18,10 @@ from .._errors import ModelError
 from .graph import reachable
 from .logspace import (
     by_precision,
-    finite_log,
     floats,
     log_hazard_of_tail,
     log_weighted_sum,
+    masked_log,
     scaled_terms,
     split_at,
 )
@@ -123,7 +123,10 @@ def _then(first: _Move, second: _Move) -> _Move:
         jnp.log1p(-jnp.where(early, absorbed, 0.0)),
         first.log_survival + shift + jnp.log(total),
     )
-    return _Move(absorbed, log_survival, _dot(terms / total[:, None], second.phases))
+    phases = _dot(terms / total[:, None], second.phases)
+    # Far in the tail, the derivative in a rate that is exactly 0 would overflow.
+    dropped = (phases == 0) & (log_survival < -by_precision(40.0, 8.0))[:, None]
+    return _Move(absorbed, log_survival, jnp.where(dropped, 0.0, phases))
 
 
 def _one_step(rates: Float[Array, "phase phase"]) -> tuple[_Move, Float[Array, "term phase"]]:
@@ -177,8 +180,12 @@ def _log_cumulative_hazard(initial: Array, generator: Array, log_age: Array) -> 
     absorbed = whole.absorbed + jnp.exp(whole.log_survival) * last
     # Within the first step a high power of the age could underflow.
     powers = floats(np.arange(1, coefficients.shape[1] + 1)) * jnp.minimum(log_steps, 1.0)[:, None]
+    # Dozens of phases in a row can underflow for several steps; the curve then levels off.
+    floor = by_precision(1e-150, 1e-16)
     log_absorbed = jnp.where(
-        counts == 0, log_weighted_sum(coefficients, powers), finite_log(absorbed)
+        (counts == 0) & (_dot(initial, step.absorbed) > floor),
+        log_weighted_sum(coefficients, powers),
+        masked_log(absorbed, float(np.log(floor)), floor),
     )
     late = absorbed > 0.5
     log_tail = jnp.where(late, whole.log_survival + jnp.log1p(-last), log_absorbed)

@@ -128,7 +128,10 @@ class LogHazardLaw(Waiting):
         age = floats(age)
         newborn = age <= 0
         log_age = jnp.log(jnp.where(newborn, 1.0, age))
-        return jnp.where(newborn, 0.0, -saturating_exp(self._log_cumulative_hazard(log_age)))
+        # A user's subclass may reach here through super(), and its own curve would lead back.
+        family = next(base for base in type(self).__mro__ if is_built_in(base))
+        log_hazard = family._log_cumulative_hazard(self, log_age)
+        return jnp.where(newborn, 0.0, -saturating_exp(log_hazard))
 
     def hazard(self, age: ArrayLike) -> Float[Array, "..."]:
         log_hazard = self._log_hazard(floats(age))[0]
