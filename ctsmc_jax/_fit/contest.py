@@ -1,0 +1,141 @@
+"""Search from several starts, and finish the best."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from tqdm import tqdm
+
+from .._errors import AccuracyError, ModelError
+from .._infer.refine import widened
+from .._model.model import Model
+from .lbfgs import Point, Vector
+from .objective import Objective
+from .search import ROUGH_TOL, Search
+from .space import Space
+from .starts import from_data, is_hopeless
+
+MAX_STARTS = 1000
+# Starts that end within this of each other in log-likelihood have reached the same value.
+_SAME = 0.01
+# A start that is further behind than this when its gradient has become small is not pursued.
+_BEHIND = 5.0
+_SCATTER = 0.7  # units
+
+
+class Contest:
+    """The `searches`, one a start and None for one that was given up. They hand on one mesh."""
+
+    def __init__(self, objective: Objective, tol: float) -> None:
+        self.objective, self.space = objective, Space(objective.layout, objective.data)
+        self.searches: list[Search | None] = []
+        self._tol, self._bar = tol, tqdm(disable=True)
+        self._winner: Search | None = None
+        self._reached = 1
+        self._refusal = AccuracyError(
+            "the log-likelihood, the penalty or a gradient is not finite at any start; give other "
+            "starting values, and check any law, emission or penalty of your own"
+        )
+
+    @property
+    def best(self) -> Search:
+        """Among equals the earliest, so that states keep the roles that the user gave them."""
+        return self._winner or self._within(_SAME)[0]
+
+    def tally(self) -> str:
+        count = len(self.searches)
+        return f"{self._reached} of {count} starts reached the best value." if count > 1 else ""
+
+    def run(self, starts: int | Sequence[Model], progress: bool) -> bool:
+        """True if the user interrupted it."""
+        style = "fit: {n} steps in {elapsed}{postfix}"
+        self._bar = tqdm(bar_format=style, disable=not progress, leave=False, delay=1)
+        try:
+            self._explore(self._choices(starts))
+            self._winner = self._decide()
+            self._winner.finish()
+        except KeyboardInterrupt:
+            if not any(self.searches):
+                raise
+            return True
+        finally:
+            self._bar.close()
+        return False
+
+    def _within(self, margin: float) -> list[Search]:
+        searches = [search for search in self.searches if search]
+        lowest = min(search.point.loss for search in searches)
+        return [search for search in searches if search.point.loss <= lowest + margin]
+
+    def _choices(self, starts: int | Sequence[Model]) -> list[list[Vector]]:
+        """For each start, the vectors of which the likeliest is taken."""
+        layout = self.objective.layout
+        count, models = _read_starts(starts)
+        if count == 1 or not layout.theta.size:
+            return [[layout.theta]]
+        guesses = from_data(layout, self.objective.data)
+        given = [] if is_hopeless(layout.model, layout.build(guesses[0])) else [layout.theta]
+        further = [layout.theta_of(widened(model)) for model in models]
+        if not np.isfinite(further).all():
+            raise ModelError(
+                "a model in starts has a 0 where the model to fit has a free parameter"
+            )
+        random = np.random.default_rng(0)
+        for start in range(count - 2 - len(models)):
+            centre = guesses[start % len(guesses)]
+            scatter = random.normal(0, _SCATTER, len(centre))
+            further.append(centre + self.space.units(centre) * scatter)
+        return [given, guesses, *([theta] for theta in further)]
+
+    def _explore(self, choices: list[list[Vector]]) -> None:
+        self.searches = [None] * len(choices)
+        # The start from the data goes first, since its mesh is the likeliest to serve to the end.
+        for place in sorted(range(len(choices)), key=lambda place: place != 1):
+            self.searches[place] = search = self._begin(choices[place])
+            if search:
+                search.explore()
+        if not any(self.searches):
+            raise self._refusal
+
+    def _begin(self, vectors: list[Vector]) -> Search | None:
+        vectors = [self.space.clip(theta) for theta in vectors]
+        tol = max(self._tol, ROUGH_TOL) if any(self.searches) else self._tol
+        try:
+            for theta in vectors[:1]:
+                self.objective.remesh(theta, tol)
+        except AccuracyError as error:
+            self._refusal = error
+            return None
+        points = [point for point in map(self.objective, vectors) if point.finite]
+        if not points:
+            return None
+        point = min(points, key=lambda point: point.loss)
+        return Search(self.objective, self.space, point, self._tol, self._report)
+
+    def _decide(self) -> Search:
+        """Compare the starts accurately, giving those in flat valleys the time that they need."""
+        contenders = self._within(_BEHIND)
+        if len(contenders) > 1:
+            for search in contenders:
+                search.sharpen()
+            if len(self._within(_SAME)) < len(contenders):
+                for search in contenders:
+                    search.settle()
+        self._reached = len(self._within(_SAME))
+        return self.best
+
+    def _report(self, point: Point) -> None:
+        self._bar.set_postfix_str(f"log-likelihood {point.log_likelihood:.3f}", refresh=False)
+        self._bar.update()
+
+
+def _read_starts(starts: int | Sequence[Model]) -> tuple[int, Sequence[Model]]:
+    if isinstance(starts, Sequence) and all(isinstance(model, Model) for model in starts):
+        count, models = 2 + len(starts), starts
+    else:
+        count, models = starts, ()
+    if not isinstance(count, int | np.integer) or not 1 <= count <= MAX_STARTS:
+        raise ModelError(
+            f"starts is {starts!r:.80}; give a whole number from 1 to {MAX_STARTS}, or a list of "
+            "models"
+        )
+    return int(count), models

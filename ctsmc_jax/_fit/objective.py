@@ -1,0 +1,104 @@
+"""The loss that a fit lowers, on a mesh that is refined as the parameters move."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._data.table import Data
+from .._errors import ModelError
+from .._infer.inputs import weighted_total
+from .._infer.likelihood import subject_log_likelihoods
+from .._infer.mesh import Mesh
+from .._infer.problem import Problem, prepare
+from .._infer.refine import improve, make_mesh
+from .._model.channels import is_markov
+from .._model.model import Model
+from .catalogue import flatten
+from .lbfgs import Point, Vector
+from .parameters import Layout, Recipe
+
+Penalty = Callable[[Model], Any]
+
+
+@eqx.filter_jit
+@eqx.filter_value_and_grad(has_aux=True)
+def _likelihood(model: Model, problem: Problem) -> tuple[Array, Float[Array, " subject"]]:
+    """The one costly program. Every fit of a model of this structure shares it."""
+    by_subject = subject_log_likelihoods(model, problem)
+    return weighted_total(by_subject, problem.weights), by_subject
+
+
+@jax.jit
+def _pull_back(recipe: Recipe, theta: Array, by_slot: Array) -> Array:
+    return jax.vjp(recipe.flat, theta)[1](by_slot)[0]
+
+
+class Objective:
+    """Minus the log-likelihood plus the penalty, divided by the subjects' mean weight.
+
+    Attributes:
+        felt: Which entries of theta the loss has been seen to depend on.
+        informed: Likewise for the likelihood alone.
+    """
+
+    def __init__(
+        self, layout: Layout, data: Data, mesh: Mesh | None, penalty: Penalty | None
+    ) -> None:
+        self.layout, self.data, self._mesh = layout, data, mesh
+        self.weights = np.ones(data.n_subjects) if data.weights is None else data.weights
+        self.mean_weight = float(self.weights[self.weights > 0].mean())
+        self.felt, self.informed = np.zeros((2, len(layout.theta)), bool)
+        self._problem: Problem | None = None
+        self._checked = layout.theta, np.inf
+        self._penalty = None if penalty is None else _compiled_penalty(penalty, layout)
+
+    def remesh(self, theta: Vector, tol: float) -> bool:
+        """See that the mesh meets `tol` at theta. True if the loss has changed with it."""
+        model = self.layout.build(theta)
+        if self._problem is not None and (is_markov(model.chain) or self._meets(theta, tol)):
+            return False
+        if self._mesh is None:
+            mesh = make_mesh(model, self.data, tol)
+        else:
+            mesh = improve(model, self.data, self._mesh, tol)
+        self._checked = theta, tol
+        if mesh is self._mesh and self._problem is not None:
+            return False
+        self._problem, self._mesh = jax.device_put(prepare(model, self.data, mesh)), mesh
+        return True
+
+    def _meets(self, theta: Vector, tol: float) -> bool:
+        return self._checked[1] <= tol and np.array_equal(self._checked[0], theta)
+
+    def __call__(self, theta: Vector) -> Point:
+        assert self._problem is not None
+        with np.errstate(all="ignore"):
+            model = self.layout.build(theta)
+        (value, by_subject), slopes = _likelihood(model, self._problem)
+        gradient = -np.asarray(_pull_back(self.layout.recipe, theta, flatten(slopes)))
+        self.informed |= np.abs(gradient) > 1e-12 * self.mean_weight
+        loss = -float(value)
+        if self._penalty is not None:
+            cost, slope = self._penalty(theta)
+            loss, gradient = loss + float(cost), gradient + np.asarray(slope)
+        self.felt |= np.abs(gradient) > 1e-12 * self.mean_weight
+        by_subject = np.where(self.weights > 0, np.asarray(by_subject)[: len(self.weights)], 0.0)
+        scale = self.mean_weight
+        return Point(theta, loss / scale, gradient / scale, float(value), by_subject)
+
+
+def _compiled_penalty(penalty: Penalty, layout: Layout) -> Callable[[Vector], tuple[Array, Array]]:
+    if not callable(penalty):
+        raise ModelError(f"penalty is {penalty!r:.80}; give a function from a model to a number")
+
+    def cost(theta: Array) -> Array:
+        value = jax.numpy.asarray(penalty(layout.build(theta)), float)
+        if value.shape != ():
+            raise ModelError(f"penalty gives the shape {value.shape}; sum it to one number")
+        return value
+
+    return jax.jit(jax.value_and_grad(cost))

@@ -1,0 +1,74 @@
+"""How far is far for each free parameter, and where the search for it stops."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from .._data.table import Data
+from .._infer.readings import encode
+from .lbfgs import Vector
+from .parameters import Layout
+
+# Logs and log odds stay where their exponentials, and products of two, are ordinary floats.
+_LOG_LIMIT = 200.0
+# Beyond these a law is a spike for every purpose, and the likelihood may be unbounded.
+SHAPE_LIMITS = (1e-3, 1e4)
+# An sd has collapsed at this share of the readings' own spread.
+COLLAPSED = 1e-8
+
+
+class Space:
+    """The `lower` and `upper` limits of theta, and its `units`."""
+
+    def __init__(self, layout: Layout, data: Data) -> None:
+        self._recipe, self._parameters = layout.recipe, [group[0] for group in layout.free]
+        self.upper = np.array(
+            [np.inf if p.support == "real" else _LOG_LIMIT for p in self._parameters]
+        )
+        self.lower, self._units = -self.upper, np.ones(len(self.upper))
+        for place, p in enumerate(self._parameters):
+            if p.role == "shape":
+                self.lower[place], self.upper[place] = np.log(SHAPE_LIMITS)
+            elif p.role == "sd":
+                readings = encode(layout.model, data).reshape(len(data.times), -1)[:, p.source]
+                self.lower[place] = np.log(COLLAPSED * _spread(readings))
+            elif p.role == "effect":
+                self._units[place] = 1 / _size(data.visits.covariates[str(p.source)])
+
+    def units(self, theta: Vector) -> Vector:
+        """The change of each entry that matters about as much as a factor e in a rate."""
+        units, natural = self._units.copy(), self._recipe.natural(theta)
+        for place, p in enumerate(self._parameters):
+            if p.gauges:
+                units[place] = np.abs(natural[list(p.gauges)]).max()
+            elif p.role == "own" and p.support == "real":
+                units[place] = max(abs(theta[place]), 1.0)
+        return units
+
+    def distance(self, theta: Vector, other: Vector) -> Vector:
+        """From `other` to `theta`, in the larger of their units."""
+        return (theta - other) / np.maximum(self.units(theta), self.units(other))
+
+    def clip(self, theta: Vector) -> Vector:
+        return np.clip(theta, self.lower + 0.1, self.upper - 0.1)
+
+    def room(self, theta: Vector, direction: Vector, reach: float) -> float:
+        """The largest multiple of a direction that keeps within the limits and `reach` units."""
+        space = np.where(direction > 0, self.upper - theta, theta - self.lower)
+        space, moving = np.minimum(space, reach * self.units(theta)), direction != 0
+        with np.errstate(over="ignore"):
+            return float(np.min(space[moving] / np.abs(direction[moving]), initial=np.inf))
+
+    def at_limit(
+        self, theta: Vector
+    ) -> tuple[Bool[np.ndarray, " free"], Bool[np.ndarray, " free"]]:
+        return theta < self.lower + 1e-3, theta > self.upper - 1e-3
+
+
+def _size(column: np.ndarray) -> float:
+    known = column[~np.isnan(column)]
+    return float(np.sqrt(np.mean(known**2))) if known.any() else 1.0
+
+
+def _spread(column: np.ndarray) -> float:
+    known = column[~np.isnan(column)]
+    return float(known.std()) if known.size and np.ptp(known) > 0 else _size(column)
