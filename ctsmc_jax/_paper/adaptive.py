@@ -1,0 +1,263 @@
+"""The paper's adaptive step-size HSMM: a forward and a backward sweep, each on a grid of its own.
+
+The posterior is the integral of the posterior currents, the products of the two sweeps' affine
+pieces. Each sweep also gives the posterior at one end of the record, so how far the integral
+misses the other end is a check on both.
+"""
+
+from numbers import Integral
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.interpolate import CubicSpline
+
+from .._data.table import Data
+from .._errors import AccuracyError, ModelError
+from .._model.model import Model
+from .pieces import tabulate
+from .records import Course, Record, Study, lengthened, padded_size, positive, probabilities
+from .solution import Part, Solution, solution
+from .stepping import Control, Swept, sweep
+
+# The largest `max_steps` × states.
+MAX_GRID_ENTRIES = 2**24
+MIN_TOL = 1e-9
+# An error is relative to a state's probability, down to this.
+FLOOR = 1e-2
+# A result is refused if the sweeps disagree by more than this many times `tol`.
+MAX_MISMATCH = 10
+
+
+class _Pass(NamedTuple):
+    """One sweep, in its own direction of time."""
+
+    edges: Float[np.ndarray, " edge"]
+    stops: Int[np.ndarray, " visit"]
+    mass: Float[np.ndarray, "cell state"]
+    tilt: Float[np.ndarray, "cell state"]
+    normalisers: Float[np.ndarray, " visit"]
+    factors: Float[np.ndarray, "visit state"]
+    """What each visit multiplied the sweep by."""
+    alive: Float[np.ndarray, "edge state"]
+    exits: Float[np.ndarray, "edge state"]
+    """Like `alive`, before any reading at that edge."""
+
+    def read(self, values: Float[np.ndarray, "edge state"]) -> Float[np.ndarray, "visit state"]:
+        """`alive` or `exits` just after each visit."""
+        read = values[self.stops]
+        for visit, factor in enumerate(self.factors):
+            tied = visit > 0 and self.stops[visit] == self.stops[visit - 1]
+            read[visit] = np.where(factor > 0, read[visit - tied], 0) * factor
+        return read
+
+    def line(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the slope of the exit current's pieces at these times."""
+        cell = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self.mass) - 1)
+        start, end = self.edges[cell, None], self.edges[cell + 1, None]
+        slope = 2 * self.tilt[cell] / (end - start) ** 2
+        return self.mass[cell] / (end - start) + slope * (times[:, None] - (start + end) / 2), slope
+
+
+def _gains(ahead: _Pass, back: _Pass, jump: np.ndarray) -> Float[np.ndarray, "visit state"]:
+    """The integral of the posterior entry less exit currents, from the first visit to each."""
+    end = ahead.edges[-1]
+    if end == 0:
+        return np.zeros((len(ahead.stops), len(jump)))
+    edges = np.union1d(ahead.edges, np.clip(end - back.edges, 0, end))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)[:, None]
+    (exits, exits_slope), (worth, worth_slope) = ahead.line(middles), back.line(end - middles)
+
+    def net(exits: np.ndarray, worth: np.ndarray) -> np.ndarray:
+        return (exits @ jump) * worth - exits * (worth @ jump.T)
+
+    gains = widths * (net(exits, worth) - widths**2 / 12 * net(exits_slope, worth_slope))
+    running = np.vstack([np.zeros(len(jump)), np.cumsum(gains, axis=0)])
+    return running[np.searchsorted(edges, ahead.edges[ahead.stops])]
+
+
+def _on_forward_grid(ahead: _Pass, back: _Pass, values: np.ndarray) -> np.ndarray:
+    """The backward sweep's `values` just after each forward edge, by a spline in each gap."""
+    result = np.tile(values[0], (len(ahead.edges), 1))
+    read, end = back.read(values), back.edges[-1]
+    for gap in range(len(back.stops) - 1):
+        nodes = slice(back.stops[gap], back.stops[gap + 1] + 1)
+        edges = slice(ahead.stops[-gap - 2], ahead.stops[-gap - 1])
+        times, known = back.edges[nodes], np.vstack([read[gap], values[nodes][1:]])
+        finite = np.isfinite(known).all(axis=1)
+        if finite.sum() < 2:
+            result[edges] = known[-1]
+        else:
+            result[edges] = CubicSpline(times[finite], known[finite])(end - ahead.edges[edges])
+    return result
+
+
+class _Solver:
+    """The look-up table of a study, and its sweeps."""
+
+    def __init__(self, study: Study, control: Control, own_window: bool) -> None:
+        self.study, self.control, self.own_window = study, control, own_window
+        typical = study.stays.typical.min()
+        self.table = tabulate(study.stays, 1e-15 * typical, 2 * max(study.span, typical))
+        self.density_at_zero = study.stays.density(0)
+
+    def _sweep(self, course: Course, times: np.ndarray, control: Control) -> Swept:
+        """Sweep with room for few cells, and again with more for as long as that runs out."""
+        visits = padded_size(len(times), 128)
+        padded = lengthened(times, visits)
+        capacity = max(4096, 4 * visits)
+        while True:
+            swept = sweep(course.padded(visits), padded, self.table, control, capacity=capacity)
+            edges, cells, *by_visit = jax.device_get(swept)
+            swept = Swept(edges, cells, *(x[: len(times)] for x in by_visit))
+            if swept.stops[-1] + 2 <= capacity or capacity >= control.max_steps:
+                return swept
+            capacity *= 8
+
+    def _run(self, record: Record, course: Course, control: Control) -> _Pass:
+        study, forwards = self.study, bool(course.normalise)
+        times = record.times if forwards else record.times[-1] - record.times[::-1]
+
+        def refuse(failed: np.ndarray, cause: str) -> None:
+            if failed.any():
+                visit = int(failed.argmax())
+                raise study.refuse(record, visit if forwards else len(times) - 1 - visit, cause)
+
+        swept = self._sweep(course, times, control)
+        forgetful = ~(np.abs(swept.forgotten) <= control.tol * (1 if self.own_window else 1e-2))
+        if forgetful.any() and not self.own_window and control.window < times[-1]:
+            return self._run(record, course, control._replace(window=4 * control.window))
+        refuse(
+            swept.edges[swept.stops] < times * (1 - 1e-15),
+            f"used up max_steps={control.max_steps} before this row; raise max_steps or tol, or "
+            "use ct.smooth",
+        )
+        refuse(
+            forgetful & np.isfinite(swept.forgotten) & forwards,
+            f"has forgotten stays that matter here; raise window from {control.window:g}",
+        )
+        count = swept.stops[-1]
+        edges, (mass, tilt, alive) = swept.edges[: count + 1], swept.cells[:count].swapaxes(0, 1)
+        first = np.where(course.fresh > 0, self.density_at_zero, 0) * course.fresh + course.steady
+        exits = np.vstack([first, (mass + tilt) / np.diff(edges)[:, None]])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factors = course.readings / swept.normalisers[:, None]
+        alive = np.vstack([swept.alive[0], alive])
+        return _Pass(edges, swept.stops, mass, tilt, swept.normalisers, factors, alive, exits)
+
+    def _smoothed(self, record: Record, ahead: _Pass, back: _Pass) -> np.ndarray:
+        study, course = self.study, self.study.forward(record)
+        # The backward sweep's first exits can be infinite, and a single visit needs no sweep.
+        last = ahead.read(ahead.exits if study.model.end == "exit" else ahead.alive)[-1]
+        last = last / last.sum()
+        if len(ahead.edges) == 1:
+            return np.tile(last, (len(record.times), 1))
+        first = course.fresh * back.read(back.exits)[-1] + course.steady * back.read(back.alive)[-1]
+        gains = _gains(ahead, back, study.jump)
+        missed = last - first - gains[-1]
+        mismatch = np.abs(missed).max()
+        self.mismatch = mismatch
+        if not mismatch <= MAX_MISMATCH * self.control.tol:
+            raise study.refuse(
+                record,
+                0,
+                f"finds that its two sweeps from this row on disagree by {mismatch:.1g}, far more "
+                f"than tol={self.control.tol:g}; lower tol or min_step, or use ct.smooth",
+            )
+        return first + gains + np.linspace(0, 1, len(gains))[:, None] * missed
+
+    def solve(self, record: Record) -> Part:
+        study, stays = self.study, self.study.stays
+        ahead = self._run(record, study.forward(record), self.control)
+        with np.errstate(invalid="ignore"):
+            filtered, leaving = ahead.read(ahead.alive), ahead.read(ahead.exits)
+        closing = study.closing(leaving[-1])
+        study.require_positive(record, ahead.normalisers, closing, "lower tol")
+        # The reversed alive mass is mean stay × β, which has the unit of time.
+        control = self.control._replace(floor=self.control.floor * stays.typical)
+        back = self._run(record, study.backward(record, ahead.normalisers, closing), control)
+        smoothed = self._smoothed(record, ahead, back)
+
+        alpha, forward_out, grid = (
+            ahead.alive.copy(),
+            ahead.exits.copy(),
+            record.clock[0] + ahead.edges,
+        )
+        alpha[ahead.stops], forward_out[ahead.stops] = filtered, leaving
+        grid[ahead.stops] = record.clock
+        later = len(ahead.stops) - np.searchsorted(ahead.stops, np.arange(len(grid)), side="right")
+        staying = np.cumprod(np.vstack([np.ones(len(study.jump)), back.factors]), axis=0)[later]
+        return Part(
+            study.log_likelihood(record, ahead.normalisers, closing),
+            probabilities(filtered),
+            probabilities(np.where(record.readings > 0, smoothed, 0)),
+            grid,
+            alpha,
+            study.beta(_on_forward_grid(ahead, back, back.alive), staying, stays.means),
+            forward_out,
+            _on_forward_grid(ahead, back, back.exits),
+        )
+
+
+def _step_bounds(
+    study: Study, min_step: float | None, max_step: float | None
+) -> tuple[float, float]:
+    largest = np.inf if max_step is None else positive("max_step", max_step)
+    if min_step is not None and positive("min_step", min_step) > largest:
+        raise ModelError(f"min_step={min_step} is above max_step={max_step}; swap or drop one")
+    wanted = min(1e-10 * study.stays.typical.min(), largest) if min_step is None else min_step
+    # Below this, a step would be lost in the rounding of the time.
+    smallest = max(float(wanted), 1e-14 * study.span)
+    return smallest, max(largest, smallest)
+
+
+def adaptive(
+    model: Model,
+    data: Data,
+    tol: float = 1e-4,
+    *,
+    first_step: float = 1e-4,
+    min_step: float | None = None,
+    max_step: float | None = None,
+    max_growth: float = 2.0,
+    window: float | None = None,
+    max_steps: int = 100_000,
+) -> Solution:
+    """The paper's HSMM with an adaptive step, forward and backward. `.grid` is the forward one.
+
+    Args:
+        tol: the probability that a step may misplace, by the half-step check.
+        first_step: the length of the first step.
+        min_step: a step this short is always kept. The default is 1e-10 of the shortest median stay.
+        max_step: the longest step. By default only the rows limit it.
+        max_growth: the largest factor by which the step grows at a time.
+        window: how long entries are remembered. The default is until they are negligible.
+        max_steps: the most steps in one sweep of one subject; more raise an `AccuracyError`.
+    """
+    with jax.enable_x64(True):
+        study = Study(model, data, "hsmm.adaptive")
+        states, tol = len(study.jump), positive("tol", tol)
+        if tol < MIN_TOL:
+            raise AccuracyError(f"hsmm.adaptive takes a tol of {MIN_TOL:g} or more, not {tol:g}")
+        if positive("max_growth", max_growth) < 1:
+            raise ModelError(f"max_growth must be at least 1, not {max_growth}")
+        if not isinstance(max_steps, Integral) or not 0 < max_steps <= MAX_GRID_ENTRIES // states:
+            raise ModelError(
+                f"max_steps must be a whole number from 1 to {MAX_GRID_ENTRIES // states}, for "
+                f"{states} states, not {max_steps!r}"
+            )
+        smallest, largest = _step_bounds(study, min_step, max_step)
+        memory = study.stays.longest(1e-6 * tol) if window is None else positive("window", window)
+        control = Control(
+            tol=np.float64(tol),
+            floor=np.full(states, FLOOR),
+            first_step=np.float64(positive("first_step", first_step)),
+            min_step=np.float64(smallest),
+            max_step=np.float64(largest),
+            max_growth=np.float64(max_growth),
+            max_steps=np.int64(max_steps),
+            window=np.float64(np.clip(memory, smallest, max(study.span, smallest))),
+            absorbing=study.stays.absorbing,
+        )
+        return solution(study, _Solver(study, control, window is not None).solve)

@@ -1,0 +1,6 @@
+"""Hidden semi-Markov models on a grid: the classical even one, and the paper's adaptive one."""
+
+from ._paper.adaptive import adaptive
+from ._paper.discrete import discrete
+
+__all__ = ["adaptive", "discrete"]
