@@ -103,7 +103,7 @@ class Cohorts(eqx.Module):
         exits, log_stay = self._old_cohorts(factor, ages, cell.width)
         own_exits, own_stay = self._own_cohorts(factor, cell.width)
         if (instant := either(cell.jump, cell.peek)) is not None:
-            rates = self._rates(factor, jnp.where(instant, ages, 1), past.widths[0])
+            rates = self._rates(factor, jnp.where(instant, ages, 1), past.widths)
             exits = jnp.where(instant, rates[:, None] / order, exits)
         if cell.watched is not None:
             route = route * ~(cell.watched if cell.jump is None else cell.watched & ~cell.jump)
@@ -159,21 +159,28 @@ class Cohorts(eqx.Module):
         exits = share_out(leaving, Spread(*(np.stack(each, -1) for each in spreads)))
         return exits, jnp.exp(leaving.log_stay[:, -1])
 
-    def _rates(self, factor: Array | None, ages: Array, width: Array) -> Array:
-        """Each cohort's rate of leaving now, where `width` is that of the youngest block.
+    def _rates(self, factor: Array | None, ages: Array, widths: Array) -> Array:
+        """Each cohort's rate of leaving now.
 
-        A hazard may be unbounded at age 0, so that block counts as a polynomial density.
+        A hazard may be unbounded at age 0, so a young block counts as a polynomial density times
+        the survival function. Where merging may have bent that shape, the hazard is tempered until
+        survival falls by a factor e at most, or dividing by it would magnify the error.
         """
-        hazards, order = self.hazards, self.scheme.order
+        hazards, scheme = self.hazards, self.scheme
+        block, rule = gauss(scheme.order), gauss(scheme.nodes, scheme.bunch)
         rates = hazard(hazards, factor, ages)
-        block, rule = gauss(order), gauss(self.scheme.nodes, self.scheme.bunch)
-        safe = jnp.where(width > 0, width, 1)
-        leaving = leave(hazards, factor, jnp.zeros(1), safe, rule)
-        exits = share_out(leaving, spread(order, rule, 0, 1))[..., 0]
-        stayed = leave(hazards, factor, jnp.zeros(1), safe, block).log_stay[:, :-1, 0]
-        youngest = exits * capped_exp(-hazards.of_source(stayed)) / (block.weights * safe)
-        youngest = jnp.where(width > 0, youngest, rates[:, 1 : 1 + order])
-        return jnp.concatenate([rates[:, :1], youngest, rates[:, 1 + order :]], 1)
+        real, edges = widths[: scheme.young] > 0, history.young_edges(widths)[: scheme.young]
+        widths = jnp.where(real, widths[: scheme.young], 1)
+        log_stay = hazards.of_source(leave(hazards, factor, edges, widths, block).log_stay)
+        temper = 1 / (1 - log_stay[:, -1] * (np.arange(scheme.young) > 0))
+        tempered = temper if factor is None else temper * factor[:, None]
+        exits = share_out(leave(hazards, tempered, edges, widths, rule), spread(scheme.order, rule, 0, 1))
+        young = exits * capped_exp(-temper[:, None] * log_stay[:, :-1])
+        young = young / (temper[:, None] * widths * block.weights[:, None])
+        split = 1 + scheme.young * scheme.order
+        young = young.swapaxes(1, 2).reshape(len(rates), split - 1)
+        young = jnp.where(real.repeat(scheme.order), young, rates[:, 1:split])
+        return jnp.concatenate([rates[:, :1], young, rates[:, split:]], 1)
 
     def advance(
         self, operator: Operator, alive: Alive, probe: Array | None, complete: bool

@@ -29,6 +29,7 @@ def equilibrium(
     mass = jnp.einsum("xzb,zq->xbq", density, weights, precision="highest") * rate[:, None, None]
     beyond = jnp.where(reached[:, -1] > _SPENT, 1 - mass.sum((1, 2)), 0)
     beyond = jnp.where(finite, beyond, 1)
-    mass = mass.at[:, -1].add(beyond[:, None] * basis(order, np.array(1.0)))
+    oldest = jnp.arange(len(widths)) == jnp.where(widths > 0, jnp.arange(len(widths)), 0).max()
+    mass = mass + beyond[:, None, None] * oldest[:, None] * basis(order, np.array(1.0))
     mass = mass.reshape(len(mass), -1)
     return jnp.pad(mass / mass.sum(1, keepdims=True), ((0, 0), (1, 0)))

@@ -29,8 +29,11 @@ class Leaving(NamedTuple):
 
 
 def _scale(by_channel: Array, factor: Array | None) -> Array:
+    """The factor is one for each channel, or `[channel, cohort]`."""
     if factor is None:
         return by_channel
+    if factor.ndim == 2:
+        return by_channel * factor[:, None]
     return by_channel * factor.reshape(-1, *[1] * (by_channel.ndim - 1))
 
 

@@ -17,8 +17,8 @@ from .scheme import Scheme
 # Log ages, relative to a typical gap, at which the laws are looked at.
 LOG_AGES = np.linspace(-45.0, 35.0, 1281)
 _STEP = LOG_AGES[1] - LOG_AGES[0]
-_BLOCK_SIZES = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-FINEST_LEVEL = 6
+BLOCK_SIZES = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
+FINEST_LEVEL = 4
 
 
 class Grading(NamedTuple):
@@ -60,41 +60,36 @@ class Grading(NamedTuple):
         inner = xp.where(fresh & (2 * index < count - 1), index, count - 1 - index)
         return xp.maximum(covered(inner + 1) - covered(inner), 0)
 
-    def ruler(self, scheme: Scheme) -> Ruler:
-        """With blocks of equal size up to the horizon, where the scheme has a prehistory."""
-        xp = namespace(self)
+    def ruler(self, scheme: Scheme, active: int | None = None) -> Ruler:
+        """With `active` blocks of equal size up to the horizon, if the scheme has a prehistory."""
+        xp, active = namespace(self), active or scheme.blocks
         before = xp.zeros(scheme.blocks)
         if scheme.prehistory:
             end = xp.interp(xp.log(self.horizon), self.log_age, self.marks)
-            marks = end * np.arange(1, scheme.blocks + 1) / scheme.blocks
+            marks = end * np.minimum(np.arange(1, scheme.blocks + 1) / active, 1)
             before = xp.diff(xp.exp(xp.interp(marks, self.marks, self.log_age)), prepend=0)
-        return Ruler(self.log_age[0], self.log_age[-1], self.marks, before)
+        return Ruler(self.log_age[0], self.log_age[-1], self.marks, before, np.int32(active))
 
 
 class Sizes(NamedTuple):
-    """The scheme that a model is first tried with. Each level above it is finer in every way."""
+    """The scheme that a model is first tried with. Each level above it has finer rules."""
 
     order: int
-    blocks: float
+    blocks: int
     bunch: int
     stiff: bool
     prehistory: bool
 
-    def scheme(self, level: int, most_cells: int | None = None) -> Scheme:
-        """`most_cells` is the length of the longest subject, which no history need exceed."""
-        order = self.order + level
-        blocks = _round_up(self.blocks) * 1.4**level
-        if most_cells is not None and not self.prehistory:
-            blocks = min(blocks, most_cells)
-        blocks = _round_up(blocks)
-        bunch = self.bunch + (level + 1) // 2
-        nodes = bunch * order // 2 + 4 + 2 * level + (8 + 4 * level) * self.stiff
+    def scheme(self, level: int, blocks: int) -> Scheme:
+        order, bunch = self.order + level, self.bunch + (level + 1) // 2
+        nodes = bunch * order // 2 + 2 + bunch + 3 * level + (8 + 4 * level) * self.stiff
         young = 2 + level if self.bunch <= 2 and not self.stiff else 4 + 2 * level
         return Scheme(order, blocks, min(young, blocks), nodes, bunch, self.prehistory)
 
 
-def _round_up(blocks: float) -> int:
-    return next((size for size in _BLOCK_SIZES if size >= 0.94 * blocks), _BLOCK_SIZES[-1])
+def more_blocks(blocks: float) -> int:
+    """The least of a few sizes that is about this large."""
+    return next((size for size in BLOCK_SIZES if size >= 0.94 * blocks), BLOCK_SIZES[-1])
 
 
 def _age_at(log_age: np.ndarray, hazard: np.ndarray, level: float) -> np.ndarray:
@@ -116,7 +111,7 @@ def _integral(per_log_age: np.ndarray) -> np.ndarray:
     return np.cumsum(per_log_age + 1e-30) * _STEP
 
 
-TUNE = dict(q=1.5, hold=1.0, blk=1.0, floor=0.02, res=1.0, tail=3.0, rq=1.5, order=0)
+TUNE = dict(q=1.5, hold=1.0, blk=1.0, floor=0.02, res=1.0, tail=1.5, rq=1.5, order=0)
 
 
 def grade(
@@ -151,10 +146,13 @@ def grade(
     floor = 1 / slowest if cyclic else 1 / (slowest + age / 4)
     clock = _integral(np.maximum(_plateau(log_age, density, until), floor) * age)
 
-    density = early ** (1 / (order + TUNE["rq"])) / (1 + hazard / TUNE["tail"]) * sharp / age
+    density = (early * np.exp(-hazard)) ** (1 / (order + TUNE["rq"])) * sharp / age
     density = np.maximum.accumulate((density * remembers[:, None]).max(0)[::-1])[::-1]
-    # The floor keeps stays that only the data make long from sharing one block with all older.
-    marks = _integral(density * age + TUNE["floor"] * age / (age + median.max()))
+    # A block's mass lies at its young edge, so it may widen only gradually as the laws die out. The
+    # floor keeps stays that only the data make long from sharing one block with all older ones.
+    fading = np.exp(TUNE["tail"] * LOG_AGES)
+    slope = np.maximum.accumulate(density * age * fading) / fading
+    marks = _integral(slope + TUNE["floor"] * age / (age + median.max()))
     horizon = min(float(_age_at(log_age, hazard, 80).max()), 1e9 * float(median.max()), age[-1])
 
     oldest = horizon if prehistory else min(horizon, 1e4 * float(median.max()))
@@ -165,7 +163,7 @@ def grade(
     bunch = 2 if least > 0.9 else 4 if least > 0.35 else 6
     stiff = bool(min(median.max(), np.inf if gap is None else gap) > 30 * median.min())
     grading = Grading(log_age, np.log(clock), marks, np.asarray(horizon))
-    return grading, Sizes(order, float(_round_up(blocks)), bunch, stiff, prehistory)
+    return grading, Sizes(order, more_blocks(blocks), bunch, stiff, prehistory)
 
 
 def plain(width: AnyArray, span: AnyArray) -> Grading:

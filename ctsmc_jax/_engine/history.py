@@ -19,13 +19,15 @@ class Ruler(NamedTuple):
     """A measure of age in which blocks of equal size are equally hard to interpolate over.
 
     `marks` are its values at even steps of log age from `low` to `high`, and `before` are the
-    widths of the blocks at a subject's first row.
+    widths of the blocks at a subject's first row. Only the youngest `active` blocks are used, so
+    that one compiled scheme serves histories of several lengths.
     """
 
     low: Float[Array, ""]
     high: Float[Array, ""]
     marks: Float[Array, " mark"]
     before: Float[Array, " block"]
+    active: Int[Array, ""]
 
     def measure(self, age: Array) -> Array:
         last = len(self.marks) - 1
@@ -59,6 +61,7 @@ def choose(ruler: Ruler, widths: Array, width: Array, kept: Array) -> Int[Array,
     edges = young_edges(jnp.concatenate([width[None], widths, width[None]]))
     marks = ruler.measure(edges[1:])
     cost = jnp.where(widths[1:] > 0, marks[2:] - marks[:-2], -1)
+    cost = jnp.where(jnp.arange(1, len(widths)) < ruler.active, cost, jnp.inf)
     return jnp.where((width > 0) | kept, 1 + jnp.argmin(cost), 0)
 
 

@@ -29,6 +29,7 @@ class Curvature(NamedTuple):
     axes: Matrix
     slopes: Float[np.ndarray, " direction"]
     scores: Float[np.ndarray, "subject free"]
+    floor: float = _FLAT
 
     @property
     def stationary(self) -> bool:
@@ -39,7 +40,7 @@ class Curvature(NamedTuple):
     def flat(self) -> Bool[np.ndarray, " direction"]:
         # Along a curved ridge the eigenvalue is as large as the gradient that remains.
         remaining = 10 * np.linalg.norm(self.slopes)
-        return self.values < max(_FLAT, _FLAT_RELATIVE * self.values.max(initial=0), remaining)
+        return self.values < max(self.floor, _FLAT_RELATIVE * self.values.max(initial=0), remaining)
 
     def whitening(self) -> Matrix:
         """A basis in which the steepest step is Newton's, damped where the loss is nearly flat."""

@@ -40,6 +40,9 @@ def conclude(search: Search, objective: Objective, space: Space, interrupted: bo
     flat, steps = np.diag(units), 1e-3 * units
     runaway = np.where(search.pinned != 0, search.pinned, search.runaway)
     if measured and curvature is not None:
+        if runaway.any():
+            # Curvature that fades as a parameter runs off has not quite gone where a search stops.
+            curvature = curvature._replace(floor=100 * curvature.floor)
         inverse = curvature.inverse() / objective.mean_weight
         scores = curvature.scores * objective.weights[:, None] @ inverse
         sandwich = scores.T @ scores

@@ -110,7 +110,7 @@ class Writer:
             return {"float": write_number(value)}
         if isinstance(value, bool | int | float | str | None):
             return value
-        if type(value) in (list, tuple, dict):
+        if isinstance(value, list | tuple | dict) and type(value) in (list, tuple, dict):
             items = map(list, value.items()) if isinstance(value, dict) else value
             return {type(value).__name__: [self._value(x, where, depth + 1) for x in items]}
         raise ModelError(

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._arrays import AnyArray, is_traced, namespace
 from .._data.table import Data
-from .._engine.grading import Grading, Sizes, plain
+from .._engine.grading import Grading, Sizes, more_blocks, plain
 from .._engine.history import Ruler
 from .._engine.layout import Layout, lay_out
 from .._engine.scheme import Scheme
@@ -42,7 +42,8 @@ class Recipe(NamedTuple):
     longest: int  # cells of one subject
     sizes: Sizes | None = None
     level: int = 0
-    scheme: Scheme | None = None
+    blocks: int = 0  # none for an exponential chain
+    room: int = 0  # blocks of the compiled scheme that checked it
     tol: float | None = None
     end: str = "open"
 
@@ -123,10 +124,20 @@ def graded(
     return layout._replace(share=xp.where(layout.share > 0, shares, 0))
 
 
-def cells_for(mesh: Mesh, model: Model, record: Record, history: bool = False) -> Cells:
+def own_cells(mesh: Mesh, roomy: bool) -> Cells:
+    """The cells of a planned mesh, for the record that it was planned for."""
+    plan, recipe = mesh._plan, mesh._recipe
+    assert plan is not None and recipe.sizes is not None
+    if not recipe.blocks:
+        return Cells(mesh._layout, None, None, np.array(True))
+    scheme = recipe.sizes.scheme(recipe.level, recipe.room if roomy else recipe.blocks)
+    return Cells(mesh._layout, plan.grading.ruler(scheme, recipe.blocks), scheme, np.array(True))
+
+
+def cells_for(mesh: Mesh, model: Model, record: Record, roomy: bool = False) -> Cells:
     """The mesh's cells, cut anew where the record has stops that the mesh has not.
 
-    With `history` an exponential chain is treated as any other.
+    With `roomy` the scheme is the one already compiled to check the mesh.
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh is {type(mesh).__name__}; pass a Mesh, or give other options by name")
@@ -137,12 +148,12 @@ def cells_for(mesh: Mesh, model: Model, record: Record, history: bool = False) -
             f"the mesh was made for {visits} visits and the data have {len(record.of_visit)}; "
             "make the mesh from these data"
         )
-    markov = is_markov(model.chain) and not history
+    markov = is_markov(model.chain)
     prehistory = model.start == "equilibrium" or record.stops.peek is not None
     if plan is None:
         return _even_cells(mesh, record, markov, prehistory)
     assert recipe.sizes is not None
-    stale = recipe.scheme is None or recipe.scheme.prehistory < (model.start == "equilibrium")
+    stale = not recipe.blocks or recipe.sizes.prehistory < (model.start == "equilibrium")
     if recipe.end != model.end or (stale and not is_markov(model.chain)):
         raise ModelError(
             "the mesh was made for a model with another start, another end or only exponential "
@@ -150,10 +161,9 @@ def cells_for(mesh: Mesh, model: Model, record: Record, history: bool = False) -
         )
     xp = namespace(plan, record)
     gaps = xp.asarray(plan.gaps)
-    if record.asked is None and (markov or recipe.scheme is not None):
+    if record.asked is None and (markov or recipe.blocks):
         fits = _same_structure(mesh, record.stops) & xp.all(record.stops.gap <= _SLACK * gaps)
-        scheme = None if markov else recipe.scheme
-        return Cells(mesh._layout, None if scheme is None else plan.grading.ruler(scheme), scheme, fits)
+        return (Cells(mesh._layout, None, None, fits) if markov else own_cells(mesh, roomy))._replace(fits=fits)
 
     # No error can be estimated here, so every gap gets more cells than any would be expected to need.
     needed = 2 * plan.density * plan.grading.length(record.stops.gap, record.fresh)
@@ -165,7 +175,7 @@ def cells_for(mesh: Mesh, model: Model, record: Record, history: bool = False) -
     layout, index, _ = _cut(record.stops, counts)
     if markov:
         return Cells(layout, None, None, np.array(True))
-    scheme = recipe.sizes._replace(prehistory=prehistory).scheme(recipe.level + 1)
+    scheme = recipe.sizes._replace(prehistory=prehistory).scheme(recipe.level + 1, more_blocks(2 * recipe.blocks))
     layout = graded(layout, index, plan.grading, record, counts)
     return Cells(layout, plan.grading.ruler(scheme), scheme, xp.all(needed <= 2 * counts))
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from .._data.labels import describe_visit
 from .._data.table import Data
-from .._engine.grading import LOG_AGES, TUNE, Grading, Sizes, grade
+from .._engine.grading import LOG_AGES, TUNE, Grading, Sizes, grade, more_blocks
 from .._engine.hazards import gather, modify
 from .._engine.layout import lay_out
 from .._errors import AccuracyError
@@ -18,7 +18,8 @@ from .record import Record
 
 MAX_CELLS_IN_GAP = 100_000
 # Smaller data share a scheme that depends on the model alone, and so its compiled programs.
-_LARGE = 1024
+LARGE = 1024
+_ROOMS = (24, 48, 96, 192, 384)
 
 
 @eqx.filter_jit
@@ -44,7 +45,7 @@ class Planner:
     def __init__(self, model: Model, data: Data, record: Record, tol: float, history: bool) -> None:
         self.model, self.data, self.record, self.tol = model, data, record, tol
         self.markov = is_markov(model.chain) and not history
-        self.large = len(record.stops.gap) > _LARGE
+        self.large = len(record.stops.gap) > LARGE
         self.grading, self.sizes = self._grade()
         self.density = TUNE["res"] * tol ** (-0.5 / self.sizes.order) / 20
         self.lengths = self.grading.length(record.stops.gap, record.fresh)
@@ -94,21 +95,29 @@ class Planner:
         wanted = 1 if self.markov else np.clip(np.ceil(self.density * self.lengths), 1, MAX_CELLS)
         return np.where(self.cuttable, wanted, self.record.stops.gap > 0).astype(int)
 
-    def build(self, counts: np.ndarray, level: int) -> Mesh:
+    def longest(self, counts: np.ndarray) -> int:
+        """The cells of the longest subject."""
+        return int(np.add.reduceat(counts, np.flatnonzero(self.record.stops.first)).max())
+
+    def room(self, blocks: int) -> int:
+        """The blocks that check a history of this many. Small data round them up further."""
+        room = more_blocks(1.5 * blocks)
+        return room if self.large else next(size for size in _ROOMS if size >= room)
+
+    def build(self, counts: np.ndarray, level: int, blocks: int, room: int) -> Mesh:
         """A mesh whose history is not yet scheduled, and whose error is not yet known."""
         record, stops = self.record, self.record.stops
         if counts.max() > MAX_CELLS_IN_GAP or counts.sum() > MAX_CELLS:
             limit = f"{MAX_CELLS_IN_GAP:,} cells in a gap and {MAX_CELLS:,} in all"
             raise self.refusal(int(counts.argmax()), f"it would pass the limit of {limit}")
         layout, index = lay_out(counts, marked(stops), stops.first)
-        longest = int(np.add.reduceat(counts, np.flatnonzero(stops.first)).max())
-        scheme = None
-        if not self.markov:
+        if self.markov:
+            blocks = room = 0
+        else:
             layout = graded(layout, index, self.grading, record, counts)
-            scheme = self.sizes.scheme(level, longest if self.large else None)
         plan = Plan(self.grading, np.array(self.density), counts, stops.gap, record.of_visit)
         most, order = max(int(counts.max()), 1), self.sizes.order + level
-        recipe = Recipe(most, order, longest, self.sizes, level, scheme, self.tol, self.model.end)
+        recipe = Recipe(most, order, self.longest(counts), self.sizes, level, blocks, room, self.tol, self.model.end)
         return Mesh(np.array(np.nan), layout, stops.first, marked(stops), plan, recipe)
 
     def refusal(self, stop: int, cause: str) -> AccuracyError:

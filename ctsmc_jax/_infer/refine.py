@@ -15,12 +15,12 @@ import numpy as np
 
 from .._arrays import float_dtype, is_traced
 from .._data.table import Data
-from .._engine.grading import FINEST_LEVEL
+from .._engine.grading import BLOCK_SIZES, FINEST_LEVEL, more_blocks
 from .._errors import AccuracyError, ModelError
 from .._model.model import Model
 from .inputs import Totals, geometry
 from .kernels import Outcome, filtering
-from .mesh import Cells, Mesh
+from .mesh import Mesh, own_cells
 from .planning import Planner
 from .possible import first_impossible
 from .problem import Problem, assemble, pad
@@ -70,12 +70,9 @@ def _pairs(problem: Problem) -> Any:
 
 def scheduled(planner: Planner, mesh: Mesh) -> tuple[Mesh, Problem]:
     """The mesh with the merges of its history worked out, and its padded problem."""
-    model, record = planner.model, planner.record
-    scheme, plan = mesh._recipe.scheme, mesh._plan
-    assert plan is not None
-    ruler = None if scheme is None else plan.grading.ruler(scheme)
-    problem = pad(assemble(model, planner.data, record, Cells(mesh._layout, ruler, scheme, np.array(True))))
-    if scheme is None or mesh._layout.pair is not None:
+    cells = own_cells(mesh, roomy=True)
+    problem = pad(assemble(planner.model, planner.data, planner.record, cells))
+    if cells.scheme is None or mesh._layout.pair is not None:
         return mesh, problem
     pairs = np.asarray(_pairs(problem))
 
@@ -148,11 +145,11 @@ class _Search:
 def _wanted_gain(found: _Comparison) -> np.ndarray:
     """By how much each stop's error should fall: all are cut down to one height."""
     gain = 2 * found.peak
-    if found.mean.sum() > 1:
+    if found.mean.sum() > 0.6:
         ordered = np.sort(found.mean)
         kept = np.cumsum(ordered) + ordered * np.arange(len(ordered) - 1, -1, -1)
-        index = int(np.searchsorted(kept, 0.6))
-        height = (0.6 - ordered[:index].sum()) / (len(ordered) - index)
+        index = int(np.searchsorted(kept, 0.5))
+        height = (0.5 - ordered[:index].sum()) / (len(ordered) - index)
         gain = np.maximum(gain, found.mean / height)
     return np.where(found.lost, 1e9, gain)
 
@@ -173,7 +170,7 @@ LOG: list = []
 
 
 def _finer(planner: Planner, counts: np.ndarray) -> np.ndarray:
-    return np.where(planner.cuttable, np.ceil(1.3 * counts).astype(int), counts)
+    return np.where(planner.cuttable, np.ceil(1.5 * counts).astype(int), counts)
 
 
 def _estimated(mesh: Mesh, found: _Comparison, tol: float) -> Mesh:
@@ -184,29 +181,46 @@ def _estimated(mesh: Mesh, found: _Comparison, tol: float) -> Mesh:
 def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
     """A mesh that meets the tolerance, the finer one that checked it, and the latter's outcome."""
     search, stops = _Search(planner, kernel), planner.record.stops
-    counts, level = planner.first_counts(), 0
+    counts, level, blocks = planner.first_counts(), 0, planner.sizes.blocks
+    if planner.large and not planner.sizes.prehistory:
+        blocks = min(blocks, more_blocks(planner.longest(counts)))
     repeats, before = np.zeros(len(counts), int), np.inf
     for _ in range(_MOST_ROUNDS):
-        meshes = planner.build(counts, level), planner.build(_finer(planner, counts), level + 1)
-        (mesh, coarse), (finer, fine) = map(search.run, meshes)
+        room = planner.room(blocks)
+        finer, fine = search.run(planner.build(_finer(planner, counts), level, room, room))
+        mesh, coarse = search.run(planner.build(counts, level, blocks, room))
         found = search.compare(coarse, fine)
-        LOG.append((level, int(counts.sum()), mesh._recipe.scheme, float(found.mean.sum()), float(found.peak.max()), int(found.lost.sum())))
+        LOG.append((level, int(counts.sum()), (blocks, own_cells(mesh, True).scheme), float(found.mean.sum()), float(found.peak.max()), int(found.lost.sum())))
         if found.excess <= 1:
             return _estimated(mesh, found, planner.tol), finer, fine
+
+        if not planner.markov and not found.lost.any():
+            # The same cells with the longer history tell the two sources of error apart.
+            coarse_cells = search.run(planner.build(counts, level, room, room))[1]
+            history = search.compare(coarse, coarse_cells).excess
+            found = search.compare(coarse_cells, fine)
+            LOG.append((-1, 0, None, history, found.excess, 0))
+            if history > 0.4 and history > found.excess / 30 and blocks < BLOCK_SIZES[-2]:
+                growth = min(2 * history, 1e3) ** (1 / (mesh._recipe.order + 2))
+                blocks = min(more_blocks(blocks * max(growth, 1.2)), BLOCK_SIZES[-2])
+                if history > found.excess * 3 or found.excess < 0.6:
+                    continue
+
         gain = _wanted_gain(found)
         worst = int(gain.argmax())
         stalled = found.excess > before / 2 and repeats[worst] > 1 and not found.lost.any()
         if stalled or (found.lost.any() and repeats[worst] > 3 and not planner.markov):
-            if level + 1 >= FINEST_LEVEL:
+            if level >= FINEST_LEVEL:
                 break
             level, repeats, before = level + 1, np.zeros_like(repeats), np.inf
             continue
         repeats = np.where(gain > 1, np.maximum(repeats, ~planner.cuttable), 0)
-        growth = np.minimum(_spread(gain, repeats, stops.subject) ** (1 / (mesh._recipe.order + 2)), 3)
-        counts = np.where(planner.cuttable & (growth > 1), np.ceil(counts * growth), counts).astype(int)
+        growth = _spread(gain, repeats, stops.subject) ** (1 / (mesh._recipe.order + 2))
+        grown = np.ceil(counts * np.minimum(growth, 3)).astype(int)
+        counts = np.where(planner.cuttable & (growth > 1), grown, counts)
         repeats, before = repeats + (gain > 1), found.excess
     cause = "its probability underflows or is 0" if found.lost.any() else "finer meshes still disagree"
-    raise planner.refusal(worst, cause)
+    raise planner.refusal(int(_wanted_gain(found).argmax()), cause)
 
 
 def require_concrete(verb: str, *trees: object) -> None:
@@ -248,8 +262,9 @@ def improve(model: Model, data: Data, mesh: Mesh, tol: float) -> Mesh:
         if mesh._plan is not None:
             search = _Search(planner, filtering)
             counts = np.maximum(mesh._plan.counts, planner.first_counts())
-            level = max(mesh._recipe.order - planner.sizes.order, 0) + 1
-            fine = search.run(planner.build(_finer(planner, counts), level))[1]
+            level = max(mesh._recipe.order - planner.sizes.order, 0)
+            room = max(mesh._recipe.room, planner.room(planner.sizes.blocks))
+            fine = search.run(planner.build(_finer(planner, counts), level, room, room))[1]
             if search.compare(search.run(mesh)[1], fine).excess <= 1.3:
                 return mesh
         return refine(planner, filtering)[0]

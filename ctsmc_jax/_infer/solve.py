@@ -13,7 +13,7 @@ from .._errors import AccuracyError
 from .._model.model import Model
 from .kernels import Outcome
 from .mesh import Mesh, cells_for
-from .planning import Planner
+from .planning import LARGE, Planner
 from .problem import assemble, pad
 from .record import Record
 from .refine import Kernel, check_tol, on_host, refine, require_concrete, widened
@@ -32,8 +32,10 @@ def solve(
         check_tol(tol)
         with on_host():
             return refine(Planner(*widened((model, data, record)), tol, False), kernel)[2]
-    problem = assemble(model, data, record, cells_for(mesh, model, record))
-    if traced or is_traced(jax.device_put(np.float32(0))):
+    traced = traced or is_traced(jax.device_put(np.float32(0)))
+    roomy = not traced and len(record.visit) <= LARGE
+    problem = assemble(model, data, record, cells_for(mesh, model, record, roomy))
+    if traced:
         return kernel(model, problem)
     outcome = jax.tree.map(np.asarray, kernel(model, pad(problem)))
     if np.isnan(outcome.totals.log_likelihood).any():

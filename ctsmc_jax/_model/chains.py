@@ -73,7 +73,7 @@ class Chain(eqx.Module):
         else:
             _check_generator(np.asarray(matrix, np.float64), labels)
             xp, rates = np, np.where(off_diagonal, np.asarray(matrix), 0.0)
-            absorbing = ~rates.any(1)
+            absorbing = [not row.any() for row in rates]
         totals = rates.sum(1)
         waiting = [
             None if idle else Exponential(rate=totals[x]) for x, idle in enumerate(absorbing)

@@ -17,10 +17,6 @@ from .quadrature import crossing, log_age_range
 from .waiting import Waiting, require_law
 
 _DRAWS = 2000
-_MASK = (
-    "replace the input first and then mask the output, as in "
-    "jnp.where(age > 0, f(jnp.where(age > 0, age, 1.0)), 0.0)"
-)
 
 Method = Callable[[Any, Array], Array]
 
@@ -29,7 +25,7 @@ def check_law(law: Waiting) -> None:
     """Raise a `ModelError` that says what to fix, unless the law is fit for every verb.
 
     Its `log_survival` must be elementwise and traceable, 0 at age 0, never rising, finite far into
-    the tail, and twice differentiable. Methods that it overrides must agree with `log_survival`.
+    the tail, and twice differentiable past age 0. Methods that it overrides must agree with it.
     """
     name = f"{type(require_law(law, 'the argument of check_law')).__name__}.log_survival"
     _check_fields(law)
@@ -50,12 +46,13 @@ def check_law(law: Waiting) -> None:
     if values[0, 0] != 0:
         raise ModelError(
             f"{name} is {values[0, 0]:.6g} at age 0, but must be exactly 0, the log of 1; "
-            f"if the formula fails there, {_MASK}"
+            "if the formula f fails there, write "
+            "jnp.where(age > 0, f(jnp.where(age > 0, age, 1.0)), 0.0)"
         )
     typical = _typical_ages(law)
     ages = np.sort(np.r_[0, typical, np.geomspace(1e-12, 1e4, 65) * typical[2]])
     _check_falling(name, ages, _run(name, log_survival, law, ages))
-    _check_derivatives(name, log_survival, law, ages, "age", _MASK)
+    _check_derivatives(name, log_survival, law, ages[1:], "age")
     _check_differences(name, log_survival, law, typical, "age")
     _check_overrides(law, typical)
 
@@ -93,8 +90,7 @@ def check_emission(emission: Emission, values: ArrayLike) -> None:
             "occur, work with logarithms throughout, so that nothing underflows"
         )
 
-    remedy = "give a branch that jnp.where does not take a harmless input too"
-    _check_derivatives(name, log_prob, emission, readings, "the value", remedy)
+    _check_derivatives(name, log_prob, emission, readings, "the value")
     _check_differences(name, log_prob, emission, readings, "the value")
     if hasattr(emission, "sample"):
         _check_draws(emission, scores.shape[1], readings.shape[1:])
@@ -182,7 +178,7 @@ def _direction(vector: Array) -> Array:
 
 
 def _check_derivatives(
-    name: str, method: Method, module: Any, inputs: np.ndarray, noun: str, remedy: str
+    name: str, method: Method, module: Any, inputs: np.ndarray, noun: str
 ) -> None:
     """Reverse mode, as a fit uses it: a NaN at any input spoils the whole gradient."""
 
@@ -201,7 +197,8 @@ def _check_derivatives(
     for order, row in np.argwhere(~_run(name, finite, module, inputs).T):
         raise ModelError(
             f"{name} has a {('first', 'second')[order]} derivative in its parameters that is not "
-            f"finite at {noun} {np.array2string(np.asarray(inputs[row]), precision=6)}; {remedy}"
+            f"finite at {noun} {np.array2string(np.asarray(inputs[row]), precision=6)}; "
+            "avoid overflow, and give a harmless input to any branch that jnp.where does not take"
         )
 
 

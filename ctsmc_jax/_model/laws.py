@@ -22,7 +22,7 @@ from .logspace import (
 )
 from .quadrature import LEVELS
 from .values import check_probabilities, parameter
-from .waiting import LogHazardLaw, Waiting, is_built_in, require_law
+from .waiting import LogHazardLaw, Waiting, require_law
 
 MAX_MIXTURE_LAWS = 256
 
@@ -230,12 +230,17 @@ class Mixture(LogHazardLaw):
             )
         check_probabilities(self.weights, "Mixture's weights", range(len(laws)), "law")
 
-    @property
-    def _tabulate(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return all(
-            is_built_in(type(law)) and (law._tabulate or not isinstance(law, Mixture))
-            for law in self.laws
-        )
+    def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
+        # Only the parts' `log_survival` is used, so a table can stand in for a costly part. One
+        # table of the whole would miss a sharp part that lies far from the others.
+        age, shares = floats(age), self._shares()
+        newborn = age <= 0
+        parts = [law.log_survival(jnp.where(newborn, 1.0, age)) for law in self.laws]
+        parts = jnp.maximum(jnp.stack(parts, axis=-1), -by_precision(1e300, 1e37))
+        ended = -(shares * jnp.expm1(parts)).sum(-1)
+        late = ended > 0.5
+        early = jnp.log1p(-jnp.where(late, 0.0, ended))
+        return jnp.where(newborn, 0.0, jnp.where(late, log_weighted_sum(shares, parts), early))
 
     def mean(self) -> Float[Array, ""]:
         return weighted_mean(self._shares(), jnp.stack([law.mean() for law in self.laws]))
@@ -261,11 +266,6 @@ class Mixture(LogHazardLaw):
         late = log_survival < -0.5
         log_tail = jnp.where(late, log_survival, log_weighted_sum(shares, log_failure(parts)))
         return log_hazard_of_tail(log_tail, late) + excess
-
-    def _log_age_window(self) -> tuple[Array, Array]:
-        centres, spreads = floats([law._log_age_window() for law in self.laws]).T  # pyright: ignore
-        low, high = (centres - spreads).min(), (centres + spreads).max()
-        return (low + high) / 2, (high - low) / 2
 
     def _edges(self, log_ratio: ArrayLike = 0.0) -> Float[Array, " edge"]:
         return jnp.concatenate([law._edges(log_ratio) for law in self.laws])

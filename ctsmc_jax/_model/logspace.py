@@ -78,7 +78,8 @@ def scaled_terms(
     sizes = masked_log(jnp.abs(weights), floor=by_precision(1e-250, 1e-25))
     shift = jax.lax.stop_gradient(jnp.max(sizes + exponents, axis=-1))
     shift = jnp.where(jnp.isneginf(shift), 0.0, shift)
-    relative = exponents - shift[..., None]
+    # Rounding in enormous exponents must not overflow the terms.
+    relative = jnp.minimum(exponents - shift[..., None], by_precision(600.0, 60.0))
     idle = jnp.isneginf(sizes) & (relative > by_precision(30.0, 8.0))
     return jnp.where(idle, 0.0, weights * jnp.exp(jnp.where(idle, 0.0, relative))), shift
 

@@ -57,7 +57,7 @@ def parameter(
     if domain != "finite":
         valid &= host > 0 if domain == "positive" else host >= 0
     if not valid.all():
-        index = np.argwhere(~valid)[0].tolist()
+        index = [int(i) for i in np.argwhere(~valid)[0]]
         place = "" if not index else f" for state {index[0]}" if len(index) == 1 else f" at {index}"
         wanted = "finite" if domain == "finite" else f"{domain} and finite"
         raise ModelError(f"{name} must be {wanted}, but is {host[tuple(index)]:.8g}{place}")

@@ -20,7 +20,7 @@ from .._model.waiting import LogHazardLaw, Waiting, is_built_in
 
 # Logs at or below the floor stand for a hazard of zero.
 FLOOR, CEILING = -1e6, 600.0
-_TOLERANCE, _ROUNDS, _MOST_KNOTS, _CHUNK = 1e-8, 14, 20_000, 1024
+_TOLERANCE, _ROUNDS, _MOST_KNOTS, _CHUNK = 1e-7, 14, 20_000, 1024
 _CUTS = np.array([0.3, 0.5, 0.7])
 
 Logs = Float[np.ndarray, "knot 2"]

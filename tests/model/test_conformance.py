@@ -26,13 +26,17 @@ def rayleigh(age, scale):
     return -0.5 * (age / scale) ** 2
 
 
+def unguarded(age, scale):
+    return -jnp.where(age > scale, 1 + jnp.sqrt(age - scale), age / scale)
+
+
 def exponential(value, rate):
     return jnp.log(rate) - rate * value
 
 
-def test_sound_laws_pass():
-    assert check_law(law_with(rayleigh, scale=1e-7)) is None
-    assert check_law(ct.Weibull(shape=0.5, scale=1e6)) is None
+def test_a_sound_law_passes():
+    law = law_with(lambda age, s: -jnp.sqrt(age / s), scale=1e-7, mean=lambda self: 2 * self.scale)
+    assert check_law(law) is None
 
 
 @pytest.mark.parametrize(
@@ -45,7 +49,7 @@ def test_sound_laws_pass():
         (law_with(lambda age, s: jnp.exp(-age / s)), "is 1 at age 0"),
         (law_with(lambda age, s: age / s), "never rises"),
         (law_with(lambda age, s: jnp.log(jnp.exp(-age / s) + 0.0 * age)), "is -inf at age"),
-        (law_with(lambda age, s: -jnp.sqrt(age / s)), "first derivative.*at age 0"),
+        (law_with(unguarded), "first derivative.*at age"),
         (law_with(lambda age, s: -age / jax.lax.stop_gradient(s)), "finite differences"),
         (law_with(rayleigh, hazard=lambda self, age: age), "Mine.hazard gives"),
         (law_with(rayleigh, sample=lambda self, key, shape: jnp.ones(shape)), "Mine.sample"),

@@ -15,6 +15,11 @@ import ctsmc_jax as ct
 from tests.oracles.laws import FORMULAS, cumulative_hazard, log_cumulative_hazards
 
 
+def quick_jit(function):
+    """These functions run on a few numbers, so optimising them would be all of their cost."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def erlang(phases, rate=2.0):
     generator = rate * (np.eye(phases, k=1) - np.eye(phases))
     return ct.PhaseType(initial=np.eye(phases)[0], generator=generator)
@@ -66,19 +71,19 @@ SCIPY = [
 ]
 
 
-@jax.jit
+@quick_jit
 def curve(law, log_ages):
     return law._log_cumulative_hazard(log_ages)
 
 
-@jax.jit
+@quick_jit
 def derivatives(law, ages):
     """log_survival, and its first derivatives in the parameters."""
     vector, rebuild = ravel_pytree(law)
     return law.log_survival(ages), jax.jacfwd(lambda v: rebuild(v).log_survival(ages))(vector)
 
 
-@jax.jit
+@quick_jit
 def curvature(law, ages):
     """[age, i, j]: second derivatives of log_survival in the parameters and, last, in age."""
     vector, rebuild = ravel_pytree(law)
@@ -151,23 +156,16 @@ def test_derivatives_of_compound_laws_match_differences_at_zero_entries_too(law)
 
 
 def test_phase_type_has_the_curvature_of_the_gamma_law_that_it_equals():
-    def log_survival(family, point):
-        return family(point[0]).log_survival(point[1])
+    def moved(step):
+        generator = (np.eye(2, k=1) - np.eye(2)) / (0.5 + step)
+        return ct.PhaseType(initial=[1, 0], generator=generator).log_survival(AGES * (1 - step))
 
-    generator = np.eye(2, k=1) - np.eye(2)
-    hessian = jax.jit(
-        jax.vmap(
-            jax.hessian(
-                lambda point: log_survival(
-                    lambda scale: ct.PhaseType(initial=[1, 0], generator=generator / scale), point
-                )
-            )
-        )
-    )
-    found = np.asarray(hessian(np.stack([np.full_like(AGES, 0.5), AGES], axis=1)))
-    expected = np.asarray(curvature(ct.Gamma(shape=2, scale=0.5), AGES))[:, 1:, 1:]
+    found = np.asarray(quick_jit(jax.jacfwd(jax.jacfwd(moved)))(0.0))
+    hessians = np.asarray(curvature(ct.Gamma(shape=2, scale=0.5), AGES))
+    direction = np.stack([0 * AGES, 1 + 0 * AGES, -AGES], axis=1)
     assert np.isfinite(found).all()
-    np.testing.assert_allclose(found[2:8], expected[2:8], rtol=1e-7)
+    expected = np.einsum("ai,aij,aj->a", direction, hessians, direction)
+    np.testing.assert_allclose(found[:8], expected[:8], rtol=1e-7)
 
 
 def test_known_values_of_gamma_and_weibull():
@@ -195,7 +193,7 @@ def test_every_method_matches_scipy(law, reference):
     p = np.array([1e-9, 0.01, 0.5, 0.99])
     ages = reference.ppf(p)
 
-    @jax.jit
+    @quick_jit
     def methods(law):
         quantiles = law.quantile(np.append(p, [0, 1, 2]))
         draws = law.sample(jax.random.key(0), (2000,))
@@ -209,10 +207,13 @@ def test_every_method_matches_scipy(law, reference):
     assert stats.kstest(np.asarray(draws), reference.cdf).pvalue > 1e-4
 
 
-def test_mixture_mean_and_draws():
+def test_mixture_survival_mean_and_draws():
     law = mixture(0.25)
     parts = stats.weibull_min(3), stats.lomax(2.5, scale=2)
-    mean, draws = jax.jit(lambda law: (law.mean(), law.sample(jax.random.key(0), (2000,))))(law)
+    with mp.workdps(30):
+        expected = [-float(cumulative_hazard(law, age)) for age in AGES]
+    np.testing.assert_allclose(derivatives(law, AGES)[0], expected, rtol=1e-13)
+    mean, draws = quick_jit(lambda law: (law.mean(), law.sample(jax.random.key(0), (2000,))))(law)
     assert mean == pytest.approx(0.25 * parts[0].mean() + 0.75 * parts[1].mean())
     test = stats.kstest(
         np.asarray(draws), lambda t: 0.25 * parts[0].cdf(t) + 0.75 * parts[1].cdf(t)
@@ -222,7 +223,7 @@ def test_mixture_mean_and_draws():
 
 @pytest.mark.parametrize("family", [ct.Weibull, ct.Gamma])
 def test_the_hazard_at_age_zero_is_its_limit(family):
-    hazard = jax.jit(lambda law: law.hazard(0))
+    hazard = quick_jit(lambda law: law.hazard(0))
     found = [hazard(family(shape=shape, scale=2)) for shape in (0.5, 1, 1.5)]
     assert found == pytest.approx([np.inf, 0.5, 0])
 
@@ -265,7 +266,7 @@ def test_default_means_and_quantiles_have_two_derivatives():
         return jnp.stack([PowerLaw(shape).mean(), PowerLaw(shape).quantile(0.5)])
 
     median = float(mp.diff(lambda shape: 2 ** (1 / shape), 3, 2))
-    np.testing.assert_allclose(jax.jit(jax.hessian(both))(3.0), [2 / 2**3, median], rtol=1e-9)
+    np.testing.assert_allclose(quick_jit(jax.hessian(both))(3.0), [2 / 2**3, median], rtol=1e-9)
 
 
 def test_a_users_numbers_become_parameters_unless_they_are_counts():
@@ -295,13 +296,12 @@ def test_a_subclass_with_another_survival_does_not_inherit_closed_forms():
     doubled = Doubled(shape=1, scale=1)
     assert doubled.log_survival(3.0) == pytest.approx(-6)
     assert not doubled._tabulate
-    assert mixture(0.5)._tabulate and not ct.Mixture(weights=[1], laws=[doubled])._tabulate
 
 
 def test_laws_stack_and_map():
     laws = [ct.Weibull(shape=shape, scale=2) for shape in (1, 2, 3)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *laws)
-    found = jax.jit(jax.vmap(lambda law: law.log_survival(1)))(stacked)
+    found = quick_jit(jax.vmap(lambda law: law.log_survival(1)))(stacked)
     np.testing.assert_allclose(found, [-1 / 2, -1 / 4, -1 / 8])
     assert repr(stacked) == "Weibull(shape=[1, 2, 3], scale=[2, 2, 2])"
     assert laws[0].shape.dtype == np.float64
@@ -329,7 +329,7 @@ def test_laws_stack_and_map():
     ],
 )
 def test_bad_parameters_are_refused_inside_a_trace_too(make, message):
-    for call in make, jax.jit(make):
+    for call in make, quick_jit(make):
         with pytest.raises(ct.ModelError, match=message):
             call()
 

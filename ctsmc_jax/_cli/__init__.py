@@ -1,0 +1,1 @@
+"""The command line: its arguments, the model file, and what it writes."""

@@ -1,0 +1,262 @@
+"""The `Model` that a model file's tables declare.
+
+A parameter that the file leaves out takes a placeholder, which `fit` replaces. Building the model
+with two different placeholders shows which parameters those are.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._data.labels import folded, listing, match, quote
+from .._data.source import suggestion
+from .._errors import ModelError
+from .._model.chains import AnyChain, Chain, CompetingRisks
+from .._model.channels import transitions
+from .._model.emissions import Categorical, Emission, Independent, Normal, Observed, Poisson
+from .._model.gamma import Gamma
+from .._model.labels import Label, check_state_count, distinct_labels
+from .._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Mixture, Weibull
+from .._model.model import MAX_COVARIATES, Model
+from .._model.phase_type import PhaseType
+from .._model.waiting import Waiting
+from .sections import CODE, LABEL, Section, choose, expect, numbers, several
+
+# Each family that can be named alone, with its placeholders.
+FAMILIES: dict[str, tuple[Callable[..., Waiting], dict[str, float]]] = {
+    "Exponential": (Exponential, {"rate": 1}),
+    "Weibull": (Weibull, {"shape": 1, "scale": 1}),
+    "Gamma": (Gamma, {"shape": 1, "scale": 1}),
+    "LogNormal": (LogNormal, {"mu": 0.1, "sigma": 1}),
+    "LogLogistic": (LogLogistic, {"shape": 1.5, "scale": 1}),
+    "Lomax": (Lomax, {"shape": 3, "scale": 1}),
+    "Gompertz": (Gompertz, {"shape": 0.01, "rate": 1}),
+}
+_LAW_KEYS = {name: list(placeholders) for name, (_, placeholders) in FAMILIES.items()}
+_LAW_KEYS |= {"Mixture": ["weights", "laws"], "PhaseType": ["initial", "generator"]}
+_EMISSION_KEYS = {
+    "Observed": [],
+    "Categorical": ["probs", "levels", "misread"],
+    "Normal": ["mean", "sd"],
+    "Poisson": ["rate"],
+}
+_ARROW = re.compile("->|→")
+_MISREAD = 0.1
+
+Edge = tuple[Label, Label]
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where in the file a `ModelError` arose."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+
+
+class Declaration:
+    """The `model`, and the names of the effects that are `held` at 0.
+
+    Args:
+        file: The file's sections.
+        nudge: The factor on every placeholder.
+    """
+
+    def __init__(self, file: Section, nudge: float) -> None:
+        options = Section(
+            file.get("model", default={}), "[model]", ("states", "initial", "start", "end")
+        )
+        if "states" not in options:
+            raise ModelError("[model] needs the states, as in states = [1, 2, 3]")
+        self.states = distinct_labels(options.several("states", *LABEL), "states in [model]")
+        check_state_count(len(self.states))
+        self._nudge, self._places, self.held = nudge, {}, []
+        chain = self._chain(file)
+        self.model = Model(
+            chain,
+            self._emissions(file.get("emission", default="Observed")),
+            initial=self._initial(options),
+            start=choose(options.get("start", default="entry"), "start", ("entry", "equilibrium")),  # pyright: ignore
+            end=choose(options.get("end", default="open"), "end", ("open", "exit")),  # pyright: ignore
+            effects=self._effects(file.get("covariates", dict, default={}), chain),
+        )
+
+    def _find(self, word: Label) -> int:
+        if word not in self._places:
+            self._places[word] = match([word], self.states, fold=True)[0]
+        return self._places[word]
+
+    def _state(self, word: Any, name: str) -> Label:
+        if (place := self._find(expect(word, name, *LABEL))) < 0:
+            raise ModelError(
+                f"{name} names the state {quote(word)}, but the states are {listing(self.states)}"
+                + suggestion(word, self.states)
+            )
+        return self.states[place]
+
+    def _edge(self, key: Any, name: str) -> Edge:
+        """A label may itself hold an arrow, so every arrow is tried."""
+        arrows = list(_ARROW.finditer(expect(key, name, str)))[:8]
+        sides = [(key[: arrow.start()].strip(), key[arrow.end() :].strip()) for arrow in arrows]
+        if not sides:
+            raise ModelError(f'{name} has {quote(key)}; write a transition as "from -> to"')
+        source, target = next((pair for pair in sides if min(map(self._find, pair)) >= 0), sides[0])
+        return self._state(source, name), self._state(target, name)
+
+    def _keyed(self, table: Any, name: str, read: Callable[[Any, str], Any]) -> dict[Any, Any]:
+        """A table by state or by transition, none of which may come twice."""
+        entries = {}
+        for key, value in expect(table, name, dict).items():
+            if (known := read(key, name)) in entries:
+                raise ModelError(f"{name} has {quote(key)} twice, spelled differently; delete one")
+            entries[known] = value
+        return entries
+
+    def _by_state(self, value: Any, name: str, rest: float | None = None) -> Any:
+        """Numbers in the states' order, from a list or from a table by state."""
+        if not isinstance(value, dict):
+            return numbers(value, name)
+        given = self._keyed(value, name, self._state)
+        if rest is None and (absent := [state for state in self.states if state not in given]):
+            raise ModelError(f"{name} lacks {listing(absent)}; give a number for every state")
+        return numbers([given.get(state, rest) for state in self.states], name)
+
+    def _shares(self, count: int) -> np.ndarray:
+        shares = np.append(self._nudge, np.ones(max(count - 1, 0)))
+        return shares / shares.sum()
+
+    def _chain(self, file: Section) -> AnyChain:
+        if bool(file.get("transitions", dict)) == bool(file.get("stays", dict)):
+            raise ModelError(
+                'give either [transitions], with lines such as "1 -> 2" = "Weibull", or [stays]'
+            )
+        if table := file.get("transitions"):
+            entries = self._keyed(table, "[transitions]", self._edge)
+            laws = {(x, y): self._law(law, f'"{x} -> {y}"')[0] for (x, y), law in entries.items()}
+            return CompetingRisks(laws, self.states)
+        jump, waiting = np.zeros((len(self.states),) * 2), {}
+        for state, entry in self._keyed(file.get("stays"), "[stays]", self._state).items():
+            name = f"the stay in {quote(state)}"
+            waiting[state], section = self._law(entry, name, "to")
+            if not (targets := section.get("to", default=[])) and targets != 0:
+                raise ModelError(f'{name} needs destinations: {{ law = "Gamma", to = [...] }}')
+            row = jump[self.states.index(state)]
+            if isinstance(targets, dict):
+                row[:] = [_one(p, name) for p in self._by_state(targets, name, rest=0)]
+            else:
+                places = sorted({self._find(self._state(y, name)) for y in several(targets, name)})
+                row[places] = self._shares(len(places))
+        return Chain(jump, waiting, self.states)
+
+    def _law(self, entry: Any, name: str, *other_keys: str) -> tuple[Waiting, Section]:
+        family, section = _tagged(entry, name, "law", _LAW_KEYS, other_keys)
+        if family == "Mixture":
+            build = Mixture
+            laws = [self._law(part, f"a law in {name}")[0] for part in section.several("laws")]
+            given = {"laws": laws, "weights": section.numbers("weights", self._shares(len(laws)))}
+        elif family == "PhaseType":
+            build, given = PhaseType, {key: section.numbers(key, None) for key in _LAW_KEYS[family]}
+            if None in given.values():
+                raise ModelError(f"{name} needs initial and generator, whose zeros are its graph")
+        else:
+            build, placeholders = FAMILIES[family]
+            given = {k: section.numbers(k, self._nudge * v) for k, v in placeholders.items()}
+        with within(name):
+            return build(**given), section
+
+    def _emissions(self, entry: Any) -> Emission:
+        if not isinstance(entry, list):
+            return self._emission(entry)
+        parts = [self._emission(part) for part in entry]
+        return parts[0] if len(parts) == 1 else Independent(*parts)
+
+    def _emission(self, entry: Any) -> Emission:
+        kind, section = _tagged(entry, "[emission]", "type", _EMISSION_KEYS)
+
+        def by_state(key: str, placeholder: Any) -> Any:
+            if key not in section:
+                return self._nudge * placeholder
+            return self._by_state(section.get(key), f"{key} in [emission]")
+
+        ones = np.ones(len(self.states))
+        if kind == "Normal":
+            return Normal(mean=by_state("mean", ones), sd=by_state("sd", ones))
+        if kind == "Poisson":
+            return Poisson(rate=by_state("rate", ones))
+        if kind == "Observed":
+            return Observed()
+        levels = section.several("levels", *CODE) or None
+        if "misread" in section and ("probs" in section or levels):
+            raise ModelError(
+                "misread in [emission] goes without probs and levels; delete it or them"
+            )
+        if "misread" in section:
+            return Categorical(probs=self._misreading(section.get("misread")))
+        if "probs" not in section and not levels:
+            raise ModelError(
+                "a Categorical [emission] needs misread = { state = [what it may be read as] }, "
+                "or levels, or probs"
+            )
+        even = np.outer(ones, self._shares(len(levels or ())))
+        return Categorical(probs=section.numbers("probs", even), levels=levels)
+
+    def _misreading(self, table: Any) -> np.ndarray:
+        name, probs = "misread in [emission]", np.zeros((len(self.states),) * 2)
+        for state, readings in self._keyed(table, name, self._state).items():
+            row = probs[self.states.index(state)]
+            if isinstance(readings, dict):
+                row[:] = [_one(p, name) for p in self._by_state(readings, name, rest=0)]
+            else:
+                places = [self._find(self._state(y, name)) for y in several(readings, name)]
+                row[places] = self._nudge * _MISREAD / max(len(places), 1)
+        np.fill_diagonal(probs, 0)
+        return probs + np.diag(1 - probs.sum(axis=1))
+
+    def _initial(self, options: Section) -> Any:
+        initial = options.get("initial")
+        if isinstance(initial, str):
+            return choose(initial, "initial, if it is not a list or a table,", ["stationary"])
+        return None if initial is None else self._by_state(initial, "initial in [model]", rest=0)
+
+    def _effects(self, table: dict[str, Any], chain: AnyChain) -> dict[str, Any] | None:
+        if len(table) > MAX_COVARIATES:
+            raise ModelError(f"[covariates] has {len(table)} lines; the limit is {MAX_COVARIATES}")
+        edges = [(self.states[x], self.states[y]) for x, y in np.argwhere(transitions(chain))]
+        effects = {}
+        for covariate, entry in table.items():
+            name = f"{quote(covariate)} in [covariates]"
+            if isinstance(entry, dict):
+                given = {e: _one(b, name) for e, b in self._keyed(entry, name, self._edge).items()}
+            elif isinstance(entry, list):
+                given = dict.fromkeys((self._edge(key, name) for key in entry), self._nudge - 1)
+            elif folded(entry) == "all":
+                given = dict.fromkeys(edges, self._nudge - 1)
+            else:
+                raise ModelError(f'{name} is {quote(entry)}; give "all", or a list of transitions')
+            for x, y in given.keys() - set(edges):
+                raise ModelError(f'{name} acts on "{x} -> {y}", which is not a transition')
+            effects[covariate] = given
+            self.held += [f"effects.{covariate}[{x}->{y}]" for x, y in edges if (x, y) not in given]
+        return effects or None
+
+
+def _one(value: Any, name: str) -> float:
+    if isinstance(value, list):
+        raise ModelError(f"{name} has the list {quote(value)} where one number belongs")
+    return numbers(value, name)
+
+
+def _tagged(
+    entry: Any, name: str, tag: str, keys: dict[str, list[str]], other_keys: tuple[str, ...] = ()
+) -> tuple[str, Section]:
+    """The kind of an entry such as { law = "Gamma", shape = 2 }, or "Gamma" alone, and its keys."""
+    table = entry if isinstance(entry, dict) else {tag: entry}
+    words = [value for key, value in table.items() if folded(key) == tag]
+    if not words:
+        raise ModelError(f"{name} needs the key {tag}, which is one of {listing(keys)}")
+    kind = choose(words[0], f"the {tag} of {name}", keys)
+    return kind, Section(table, name, [tag, *keys[kind], *other_keys])

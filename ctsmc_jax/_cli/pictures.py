@@ -1,0 +1,102 @@
+"""The figure of each command, put together from `ctsmc_jax.plot`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import plot
+from .._data.select import take_subjects
+from .._data.table import Data
+from .._infer.path import Paths
+from .._model.channels import transitions
+from .._model.model import Model
+from .._plot.axes import colour, label_axes, legend, literal
+from .output import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+POINTS = 200
+_MOST_PANELS, _MOST_PATHS = 4, 30
+# After a last row that is a jump, such as death, the picture runs on a little to show its state.
+_OVERRUN = 0.05
+# A picture cannot show a smaller error than this.
+_TOL = 1e-4
+
+
+def title(ax: "Axes", text: str) -> None:
+    """A title at the left, clear of a legend above the axes."""
+    literal(ax.set_title(text, loc="left", fontsize="medium"))
+
+
+def hazards(model: Model, data: Data) -> "Figure":
+    """The laws' hazards, over as long as the data follow anyone."""
+    figure, (ax,) = new_figure(1, 4)
+    longest = np.bincount(data.visits.subject, data.visits.gap).max()
+    plot.laws(model, "hazard", at=np.linspace(0, longest or 1, POINTS)[1:], ax=ax)
+    if model.effects:
+        title(ax, "with every covariate at 0")
+    return figure
+
+
+def one_subject(
+    verb: Callable[..., Any], model: Model, data: Data, ax: "Axes", until: float | None = None
+) -> None:
+    """The probabilities of data that hold one subject, between the rows too."""
+    times, exact = data.visits.time, data.visits.exact
+    end = times[-1] + _OVERRUN * np.ptp(times) * (exact is not None and exact[-1])
+    grid = np.linspace(times[0], max(end, until or end), POINTS)
+    # Probabilities may leap at a row, so each is approached closely.
+    grid = np.unique([*grid, *times, *(times - 1e-3 * data.visits.gap)])
+    result = verb(model, data, at=data.labels.from_numbers(grid), tol=_TOL)
+    plot.probabilities(result, data, ax=ax)
+
+
+def subjects(verb: Callable[..., Any], model: Model, data: Data, until: float | None) -> "Figure":
+    """A panel for each of the first few subjects."""
+    figure, axes = new_figure(min(data.n_subjects, _MOST_PANELS), 2.6)
+    for place, ax in enumerate(axes):
+        one_subject(verb, model, take_subjects(data, np.array([place])), ax, until)
+        title(ax, f"subject {data.labels.subjects[place]}")
+        if place and (box := ax.get_legend()):
+            box.remove()
+    lift_legend(axes[0])
+    return figure
+
+
+def lift_legend(ax: "Axes") -> None:
+    """Make room for a title below a legend that is above the axes."""
+    if box := ax.get_legend():
+        box.set_bbox_to_anchor((0.5, 1.1))
+
+
+def paths(found: Paths) -> "Figure":
+    """A bar for each of the first subjects, or the steps of a single one."""
+    shown = found[:_MOST_PATHS]
+    figure, (ax,) = new_figure(1, max(3, 0.22 * len(shown)))
+    plot.paths(shown, ax=ax)
+    if len(shown) < len(found):
+        title(ax, f"the first {len(shown)} of {len(found):,} subjects")
+    return figure
+
+
+def predictions(
+    model: Model,
+    ages: Float[np.ndarray, " time"],
+    curves: Float[np.ndarray, "time state state"],
+    label: str,
+) -> "Figure":
+    """A panel for each of the first few states that can be left."""
+    states = model.chain.states
+    origins = np.flatnonzero(transitions(model.chain).any(axis=1))[: 2 * _MOST_PANELS]
+    figure, axes = new_figure(max(len(origins), 1), 2.2)
+    for origin, ax in zip(origins, axes, strict=False):
+        lines = [ax.plot(ages, c, color=colour(y))[0] for y, c in enumerate(curves[:, origin].T)]
+        ax.margins(x=0)
+        label_axes(ax, "time since entry", label)
+        title(ax, f"from {states[origin]}")
+        legend(ax, lines, states)
+    return figure

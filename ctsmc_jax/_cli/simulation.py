@@ -1,0 +1,88 @@
+"""simulate: a table in the model file's own columns, which `ctsmc fit` can read back."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+import ctsmc_jax as ct
+
+from .._data.frames import to_frame
+from .._data.labels import as_number, match
+from .._data.table import Data
+from .._model.channels import transitions
+from .._model.labels import Label
+from . import pictures
+from .commands import begin, covariate_values
+from .console import UsageError, tell
+from .output import write_figure, write_table
+from .study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def simulate(arguments: Namespace) -> None:
+    study = begin(arguments)
+    model = study.complete_model()
+    if not 0 <= arguments.seed < 2**63:
+        raise UsageError(f"--seed is {arguments.seed}; give a whole number from 0 to 2**63 - 1")
+    covariates = covariate_values(model, arguments.covariate)
+    if model.initial is None:
+        tell("note: the model has no initial probabilities, so every state is as likely a start")
+    key, times = jax.random.key(arguments.seed), np.array(arguments.at)
+    data, paths = ct.simulate(key, model, times, arguments.subjects, covariates=covariates or None)
+    table, stays = _table(study, data), paths.to_frame()
+    for state, code in _exact_endings(study).items():
+        table = _end_at_entry(table, stays[stays["state"] == state], code)
+    for name, value in covariates.items():
+        table[name] = value
+    write_table(table, arguments.out)
+    if arguments.paths:
+        write_table(stays, arguments.paths)
+    if arguments.plot:
+        write_figure(pictures.paths(paths), arguments.plot)
+
+
+def _table(study: Study, data: Data) -> "pd.DataFrame":
+    """The subject, the time, and then each column of readings."""
+    values = data.values.reshape(len(data.times), -1).T
+    names = study.reading.get("value", [])
+    if len(names) != len(values):
+        names = ["value"] if len(values) == 1 else [f"value {k + 1}" for k in range(len(values))]
+    columns = {
+        study.reading.get("subject", "subject"): data.subject_index,
+        study.reading.get("time", "time"): data.times,
+    }
+    for name, column, levels in zip(names, values, data.levels or [None] * len(names), strict=True):
+        if levels:
+            columns[name] = np.array(levels, object)[column.astype(int)]
+        else:
+            whole = (column % 1 == 0).all() and (np.abs(column) < 2**53).all()
+            columns[name] = column.astype(np.int64) if whole else column
+    return to_frame(columns)
+
+
+def _exact_endings(study: Study) -> dict[Label, Any]:
+    """The absorbing states whose entry the table records exactly, and the value for each."""
+    states, censored = study.model.chain.states, study.reading.get("censored", {})
+    absorbing, endings = ~transitions(study.model.chain).any(axis=1), {}
+    for code in study.reading.get("exact_values", ()):
+        (place,) = match([code], list(censored), fold=True)
+        meant = match([code] if place < 0 else list(censored.values())[place], states, fold=True)
+        endings |= {states[x]: code for x in meant if x >= 0 and absorbing[x]}
+    return endings
+
+
+def _end_at_entry(table: "pd.DataFrame", stays: "pd.DataFrame", code: Any) -> "pd.DataFrame":
+    """For the subjects of these stays, one row at the entry takes the place of all later rows."""
+    import pandas as pd
+
+    subject, time, value = table.columns[:3]
+    entry = table[subject].map(stays.set_index("subject")["start"])
+    if table[value].dtype.kind in "if" and isinstance(code, str) and as_number(code) is not None:
+        code = int(code) if code.isdigit() else float(code)
+    last = pd.DataFrame({subject: stays["subject"], time: stays["start"], value: code})
+    rows = pd.concat([table[~(table[time] >= entry)], last]) if len(last) else table
+    return rows.sort_values([subject, time], kind="stable", ignore_index=True)

@@ -1,0 +1,50 @@
+"""The optima that R's msm and smms find on real data."""
+
+import numpy as np
+import pytest
+
+import ctsmc_jax as ct
+from tests import cases
+
+OPTIONS = {
+    "c2_cav_sex_12_14": {"fixed": ["effects.sex[2", "effects.sex[3"]},
+    "c3_cav_cumrej": {"fixed": ["cumrej[1->4]", "cumrej[2", "cumrej[3->2]"]},
+    "f3_psor_cov_constr": {"tied": ["hieffusn", ["ollwsdrt[1->2]", "ollwsdrt[2->3]"]]},
+}
+
+
+def name_of(parameter, labels):
+    if "state" in parameter:
+        return f"emission.{parameter['kind'].removeprefix('log_')}[{parameter['state']}]"
+    x, y = (labels[state - 1] for state in parameter["cells"][0])
+    if parameter["kind"] == "covariate_effect":
+        return f"effects.{parameter['covariate']}[{x}->{y}]"
+    return f"rate[{x}->{y}]" if parameter["kind"] == "log_rate" else f"emission.probs[{x},{y}]"
+
+
+@pytest.mark.parametrize("name", [name for name in cases.MSM_IDS if name != "i_cav_phase"])
+def test_msm_optima_from_its_start_and_from_ours(shared, name):
+    case = cases.msm_case(shared, name)
+    optimum, data = case["optimum"], cases.msm_data(shared, case)
+    fit = ct.fit(cases.msm_model(case), data, **OPTIONS.get(name, {}))
+    assert fit.converged
+    np.testing.assert_allclose(
+        -2 * np.array(fit.starts), optimum["minus2loglik"], rtol=0, atol=0.01
+    )
+    assert fit.n_parameters == len(optimum["free_parameters"])
+    errors = dict(zip(fit.names, np.sqrt(np.diag(fit.covariance)), strict=True))
+    for parameter in optimum["free_parameters"]:
+        found = errors[name_of(parameter, case["state_labels"])]
+        assert found == pytest.approx(parameter["se"], rel=0.01)
+    if "summaries" in optimum:
+        stays = fit.interval(lambda model: [1 / law.rate for law in model.chain.waiting[:3]])
+        np.testing.assert_allclose(stays.se, optimum["summaries"]["mean_sojourn"]["se"], rtol=1e-3)
+
+
+def test_a_boundary_optimum_is_named(shared):
+    case = cases.msm_case(shared, "i_cav_phase")
+    fit = ct.fit(cases.msm_model(case), cases.msm_data(shared, case))
+    assert -2 * fit.log_likelihood < case["optimum"]["minus2loglik"] + 0.01
+    assert not fit.converged
+    assert "to 0" in fit.message
+    assert np.isfinite(fit.interval("rate[3->4]").se)
