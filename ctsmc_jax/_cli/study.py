@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-import ctsmc_jax as ct
-
-from .._atomic import atomic_path
 from .._data.files import read_table
 from .._data.labels import listing, match, quote
 from .._data.select import take_subjects
@@ -21,6 +18,7 @@ from .._fit.catalogue import Catalogue
 from .._fit.naming import listed
 from .._fit.parameters import Layout
 from .._fit.result import Fit
+from .._fit.saving import load_with_table, save_with_table
 from .._model.model import Model
 from .arguments import DATA_FLAGS
 from .console import UsageError
@@ -33,8 +31,6 @@ _TEXT_KEYS = ("file", "time_unit", "date_order", "decimal", "delimiter", "encodi
 _TEXT_KEYS += ("similar_subjects",)
 _LIST_KEYS = {"value": (str,), "allowed": (str,), "exact_values": CODE, "missing": CODE}
 _DATA_KEYS = (*_COLUMN_KEYS, *_TEXT_KEYS, *_LIST_KEYS, "censored", "all_jumps_seen")
-# Where a saved fit keeps the [data] of its model file.
-_SAVED_DATA = "table"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,16 +115,17 @@ def relative_to(file: str, out: str | None) -> str:
 
 def save_fit(fit: Fit, reading: dict[str, Any], out: str) -> None:
     """A file that `load` reads, which also says how its table is read."""
-    with atomic_path(out) as path:
-        ct.save(path, fit)
+    save_with_table(out, fit, reading | {"file": relative_to(reading["file"], out)})
 
 
 def _from_saved(path: Path) -> Study:
-    saved = ct.load(path)
+    saved, table = load_with_table(path)
+    with within(str(path)):
+        reading = _reading(table)
     if not isinstance(saved, Fit):
-        return Study(saved, {}, {})
+        return Study(saved, reading, {})
     options = {"fixed": saved._fixed, "tied": saved._tied, "fit_initial": saved._fit_initial}
-    return Study(saved.model, {}, options)
+    return Study(saved.model, reading, options)
 
 
 def _from_model_file(file: Section) -> Study:

@@ -24,6 +24,13 @@ VERSION = 1
 
 def save(path: str | os.PathLike[str], model_or_fit: Model | Fit) -> None:
     """Write a model or a fit as JSON, exact to the last bit. A failure leaves an old file whole."""
+    save_with_table(path, model_or_fit, {})
+
+
+def save_with_table(
+    path: str | os.PathLike[str], model_or_fit: Model | Fit, table: dict[str, Any]
+) -> None:
+    """`save`, with the command line's note of where the table is and how it is read."""
     if type(model_or_fit) not in (Model, Fit) or not isinstance(path, str | os.PathLike):
         raise ModelError(
             "save takes a path and then a Model or a Fit, but got "
@@ -37,7 +44,7 @@ def save(path: str | os.PathLike[str], model_or_fit: Model | Fit) -> None:
         document = {"format": FORMAT, "version": VERSION, "model": writer.model(model)}
         if isinstance(model_or_fit, Fit):
             document["fit"] = _write_fit(model_or_fit)
-        content = saved_json.dump(document)
+        content = saved_json.dump(document | ({"table": table} if table else {}))
         # Tree operations can make a model that is not valid. Say so now, and not on loading.
         _read(saved_json.parse(content), writer.classes)
     except ModelError as error:
@@ -53,12 +60,20 @@ def load(path: str | os.PathLike[str], classes: Iterable[type] = ()) -> Any:
         path: The file.
         classes: The classes of your own laws and emissions in it, which are matched by name.
     """
+    return load_with_table(path, classes)[0]
+
+
+def load_with_table(
+    path: str | os.PathLike[str], classes: Iterable[type] = ()
+) -> tuple[Model | Fit, Any]:
+    """`load`, and the note of `save_with_table`, unchecked."""
     by_name = _by_name(classes)
     with open(os.path.expanduser(path), "rb") as file:
         size = os.fstat(file.fileno()).st_size
         try:
             saved_json.check_size(size)
-            return _read(saved_json.parse(file.read(saved_json.MAX_FILE_BYTES + 1)), by_name)
+            document = saved_json.parse(file.read(size + 1 if size else saved_json.MAX_FILE_BYTES))
+            return _read(document, by_name), document.get("table", {})
         except ModelError as error:
             raise ModelError(f"cannot load {os.fspath(path)}: {error}") from None
 
@@ -82,7 +97,7 @@ def _read(document: Any, classes: dict[str, type]) -> Model | Fit:
         raise ModelError(
             f"it has format version {version}, and this release reads version {VERSION}; {remedy}"
         )
-    entries(document, "the file", ("format", "version", "model"), optional=("fit",))
+    entries(document, "the file", ("format", "version", "model"), optional=("fit", "table"))
     model = Reader(classes).model(document["model"])
     return _read_fit(document["fit"], model) if "fit" in document else model
 
