@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import maximum_filter1d
 
 from .._data.table import Data
 from .._errors import AccuracyError, ModelError
@@ -28,6 +29,9 @@ MIN_TOL = 1e-9
 FLOOR = 1e-2
 # A result is refused if the sweeps disagree by more than this many times `tol`.
 MAX_MISMATCH = 10
+# Before that, the gaps round unlikely rows are cut into these many steps, up to a total.
+CUTS = (16, 128, 1024)
+MAX_FORCED_STEPS = 2**14
 
 
 class _Pass(NamedTuple):
@@ -93,6 +97,13 @@ def _on_forward_grid(ahead: _Pass, back: _Pass, values: np.ndarray) -> np.ndarra
     return result
 
 
+def _suspect_gaps(normalisers: Float[np.ndarray, " visit"]) -> Bool[np.ndarray, " visit"]:
+    """The gaps, each by the visit that ends it, within three of an unlikely row or of the end."""
+    unlikely = normalisers < 10 * FLOOR
+    unlikely[-1] = True
+    return maximum_filter1d(unlikely, 7)
+
+
 class _Solver:
     """The look-up table of a study, and its sweeps."""
 
@@ -102,20 +113,22 @@ class _Solver:
         self.table = tabulate(study.stays, 1e-15 * typical, 2 * max(study.span, typical))
         self.density_at_zero = study.stays.density(0)
 
-    def _sweep(self, course: Course, times: np.ndarray, control: Control) -> Swept:
+    def _sweep(
+        self, course: Course, times: np.ndarray, longest: np.ndarray, control: Control
+    ) -> Swept:
         """Sweep with room for few cells, and again with more for as long as that runs out."""
         visits = padded_size(len(times), 128)
-        padded = lengthened(times, visits)
+        padded = course.padded(visits), lengthened(times, visits), lengthened(longest, visits)
         capacity = max(4096, 4 * visits)
         while True:
-            swept = sweep(course.padded(visits), padded, self.table, control, capacity=capacity)
+            swept = sweep(*padded, self.table, control, capacity=capacity)
             edges, cells, *by_visit = jax.device_get(swept)
             swept = Swept(edges, cells, *(x[: len(times)] for x in by_visit))
             if swept.stops[-1] + 2 <= capacity or capacity >= control.max_steps:
                 return swept
             capacity *= 8
 
-    def _run(self, record: Record, course: Course, control: Control) -> _Pass:
+    def _run(self, record: Record, course: Course, longest: np.ndarray, control: Control) -> _Pass:
         study, forwards = self.study, bool(course.normalise)
         times = record.times if forwards else record.times[-1] - record.times[::-1]
 
@@ -124,10 +137,13 @@ class _Solver:
                 visit = int(failed.argmax())
                 raise study.refuse(record, visit if forwards else len(times) - 1 - visit, cause)
 
-        swept = self._sweep(course, times, control)
+        swept = self._sweep(
+            course, times, longest if forwards else np.roll(longest[::-1], 1), control
+        )
         forgetful = ~(np.abs(swept.forgotten) <= control.tol * (1 if self.own_window else 1e-2))
         if forgetful.any() and not self.own_window and control.window < times[-1]:
-            return self._run(record, course, control._replace(window=4 * control.window))
+            wider = control._replace(window=4 * control.window)
+            return self._run(record, course, longest, wider)
         refuse(
             swept.edges[swept.stops] < times * (1 - 1e-15),
             f"used up max_steps={control.max_steps} before this row; raise max_steps or tol, or "
@@ -157,33 +173,46 @@ class _Solver:
         gains = _gains(ahead, back, study.jump)
         missed = last - first - gains[-1]
         mismatch = np.abs(missed).max()
-        self.mismatch = mismatch
         if not mismatch <= MAX_MISMATCH * self.control.tol:
             raise study.refuse(
                 record,
                 0,
                 f"finds that its two sweeps from this row on disagree by {mismatch:.1g}, far more "
-                f"than tol={self.control.tol:g}; lower tol or min_step, or use ct.smooth",
+                f"than tol={self.control.tol:g}; lower tol, min_step or max_step, or use ct.smooth",
             )
         return first + gains + np.linspace(0, 1, len(gains))[:, None] * missed
 
     def solve(self, record: Record) -> Part:
+        """The step control is blind to mass far below `FLOOR`, on which an unlikely row may rest.
+
+        The sweeps then disagree, and are run again with short steps round such rows.
+        """
+        course, gaps = self.study.forward(record), np.diff(record.times, prepend=0)
+        longest, ladder = np.full(len(gaps), np.inf), list(CUTS)
+        while True:
+            ahead = self._run(record, course, longest, self.control)
+            try:
+                return self._complete(record, ahead, longest)
+            except AccuracyError:
+                suspect = _suspect_gaps(ahead.normalisers) & (gaps > 0)
+                if not ladder or not 0 < ladder[0] * suspect.sum() <= MAX_FORCED_STEPS:
+                    raise
+                longest = np.where(suspect, gaps / ladder.pop(0), np.inf)
+
+    def _complete(self, record: Record, ahead: _Pass, longest: np.ndarray) -> Part:
         study, stays = self.study, self.study.stays
-        ahead = self._run(record, study.forward(record), self.control)
         with np.errstate(invalid="ignore"):
             filtered, leaving = ahead.read(ahead.alive), ahead.read(ahead.exits)
         closing = study.closing(leaving[-1])
-        study.require_positive(record, ahead.normalisers, closing, "lower tol")
+        study.require_positive(record, ahead.normalisers, closing, "lower max_step")
         # The reversed alive mass is mean stay × β, which has the unit of time.
         control = self.control._replace(floor=self.control.floor * stays.typical)
-        back = self._run(record, study.backward(record, ahead.normalisers, closing), control)
+        reverse = study.backward(record, ahead.normalisers, closing)
+        back = self._run(record, reverse, longest, control)
         smoothed = self._smoothed(record, ahead, back)
 
-        alpha, forward_out, grid = (
-            ahead.alive.copy(),
-            ahead.exits.copy(),
-            record.clock[0] + ahead.edges,
-        )
+        alpha, forward_out = ahead.alive.copy(), ahead.exits.copy()
+        grid = record.clock[0] + ahead.edges
         alpha[ahead.stops], forward_out[ahead.stops] = filtered, leaving
         grid[ahead.stops] = record.clock
         later = len(ahead.stops) - np.searchsorted(ahead.stops, np.arange(len(grid)), side="right")

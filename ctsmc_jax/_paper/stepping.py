@@ -162,14 +162,24 @@ def _advance(course: Course, table: Table, control: Control, stop: Array, carry:
 
 @jax.jit(static_argnames="capacity")
 def sweep(
-    course: Course, times: Float[Array, " visit"], table: Table, control: Control, capacity: int
+    course: Course,
+    times: Float[Array, " visit"],
+    longest: Float[Array, " visit"],
+    table: Table,
+    control: Control,
+    capacity: int,
 ) -> Swept:
-    """Step from visit to visit. It stalls once it has `capacity` or `max_steps` cells."""
+    """Step from visit to visit, by at most `longest` on the way to each.
+
+    It stalls once it has `capacity` or `max_steps` cells.
+    """
     limit = jnp.minimum(capacity, control.max_steps)
     outlasting = jnp.where(control.absorbing, 0, look_up(table, control.window).survival)
 
-    def interval(carry: _Carry, visit: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, ...]]:
-        stop, reading = visit
+    def interval(carry: _Carry, visit: tuple[Array, ...]) -> tuple[_Carry, tuple[Array, ...]]:
+        stop, bound, reading = visit
+        bounded = control._replace(max_step=jnp.clip(bound, control.min_step, control.max_step))
+        carry = carry._replace(step=jnp.minimum(carry.step, bounded.max_step))
 
         def unfinished(carry: _Carry) -> Array:
             # A gap of a few roundings has no middle, and nothing happens in it.
@@ -177,7 +187,7 @@ def sweep(
             return short & (carry.count + 2 <= limit)
 
         carry = lax.while_loop(
-            unfinished, lambda c: _advance(course, table, control, stop, c), carry
+            unfinished, lambda c: _advance(course, table, bounded, stop, c), carry
         )
         normaliser = jnp.where(course.normalise, (carry.alive * reading).sum(), 1)
         factor = reading / normaliser
@@ -206,5 +216,5 @@ def sweep(
         older=jnp.zeros(states),
         alive=course.fresh + course.steady * look_up(table, times[0]).remaining,
     )
-    carry, outputs = lax.scan(interval, carry, (times, course.readings))
+    carry, outputs = lax.scan(interval, carry, (times, longest, course.readings))
     return Swept(carry.edges, carry.cells, *outputs)
