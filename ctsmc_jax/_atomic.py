@@ -34,5 +34,10 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # The temporary name means nothing to the user.
+        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from None
     finally:
         temporary.unlink(missing_ok=True)

@@ -229,6 +229,7 @@ def _simulate(commands: Any) -> None:
         "--at", metavar="TIME", nargs="+", type=_finite, required=True, help="the visits' times"
     )
     parser.add_argument("--subjects", metavar="N", type=int, default=1, help="how many (1)")
+    parser.add_argument("--initial", metavar="STATE", help="the state in which everyone begins")
     parser.add_argument("--seed", metavar="N", type=int, default=0, help="the random seed (0)")
     parser.add_argument("--paths", metavar="FILE", help="write the true paths here as a table")
     _covariates(parser)

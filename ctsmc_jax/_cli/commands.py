@@ -13,7 +13,7 @@ from .._data.table import Data
 from .._infer.possible import require_possible
 from .._model.model import Model
 from . import pictures
-from .console import UsageError, tell
+from .console import UsageError, shell_word, tell
 from .output import check_outputs, write_figure, write_table, write_text
 from .study import Study, open_study, save_fit
 
@@ -42,10 +42,10 @@ def fit(arguments: Namespace) -> None:
         save_fit(result, study.reading, arguments.out)
     if arguments.table:
         write_table(result.to_frame(robust=arguments.robust), arguments.table)
-    if arguments.plot:
-        write_figure(pictures.hazards(result.model, data), arguments.plot)
     if arguments.table != "-":
         write_text(f"{result.summary(robust=arguments.robust)}\n", None)
+    if arguments.plot:
+        write_figure(pictures.hazards(result.model, data), arguments.plot)
     if not result.converged:
         tell("warning: the fit has not converged; the summary says why")
     if not arguments.out:
@@ -129,6 +129,6 @@ def covariate_values(model: Model, words: list[str]) -> dict[str, float]:
             )
         values[names[place]] = value
     if absent := [name for name in names if name not in values]:
-        flags = " ".join(f"--covariate {name}=NUMBER" for name in absent)
+        flags = " ".join(f"--covariate {shell_word(f'{name}=NUMBER')}" for name in absent)
         raise UsageError(f"the model has covariates; give their values with {flags}")
     return values

@@ -152,11 +152,17 @@ class Declaration:
                 row[places] = self._shares(len(places))
         return Chain(jump, waiting, self.states)
 
-    def _law(self, entry: Any, name: str, *other_keys: str) -> tuple[Waiting, Section]:
+    def _law(
+        self, entry: Any, name: str, *other_keys: str, offset: float = 0.0
+    ) -> tuple[Waiting, Section]:
+        """`offset` sets a mixture's placeholders apart, since no gradient parts equal laws."""
         family, section = _tagged(entry, name, "law", _LAW_KEYS, other_keys)
         if family == "Mixture":
             build = Mixture
-            laws = [self._law(part, f"a law in {name}")[0] for part in section.several("laws")]
+            laws = [
+                self._law(part, f"a law in {name}", offset=offset + place)[0]
+                for place, part in enumerate(section.several("laws"))
+            ]
             given = {"laws": laws, "weights": section.numbers("weights", self._shares(len(laws)))}
         elif family == "PhaseType":
             build, given = PhaseType, {key: section.numbers(key, None) for key in _LAW_KEYS[family]}
@@ -164,7 +170,8 @@ class Declaration:
                 raise ModelError(f"{name} needs initial and generator, whose zeros are its graph")
         else:
             build, placeholders = FAMILIES[family]
-            given = {k: section.numbers(k, self._nudge * v) for k, v in placeholders.items()}
+            factor = self._nudge * (1 + offset)
+            given = {key: section.numbers(key, factor * v) for key, v in placeholders.items()}
         with within(name):
             return build(**given), section
 

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Int
 
 from .._data.files import read_table
-from .._data.labels import as_number, listing, match, merge_spellings, quote
+from .._data.labels import as_number, folded, listing, match, merge_spellings, quote
 from .._data.table import Data
 from .._errors import DataError
 from .._model.labels import Label
-from .console import UsageError, tell
+from .console import UsageError, shell_word, tell
 from .declaration import FAMILIES
 from .output import check_outputs, write_text
 from .sections import choose
@@ -66,6 +66,8 @@ def init(arguments: Namespace) -> None:
     if "subject" not in reading:
         notes = '# All rows are of one subject. If they are not:\n# subject = "id"\n' + notes
         tell("note: without --subject, all rows are taken to be of one subject")
+    if data.labels.clock.is_calendar and "time_unit" not in reading:
+        notes = '# Rates and scales are in days. For another unit:\n# time_unit = "years"\n' + notes
     sections = [
         "[data]\n" + "".join(f"{key} = {_toml(reading[key])}\n" for key in keys) + notes,
         f"[model]\nstates = {_toml(states)}\n" + _MODEL_NOTES.format(first=_toml(str(states[0]))),
@@ -76,7 +78,7 @@ def init(arguments: Namespace) -> None:
     if out:
         tell(
             f"Wrote {out} from {len(data.times):,} rows of {data.n_subjects:,} subjects. Read it "
-            f"through, then run: ctsmc fit {out} --out fit.json"
+            f"through, then run: ctsmc fit {shell_word(out)} --out fit.json"
         )
 
 
@@ -119,6 +121,7 @@ def _seen(data: Data, law: str, exact: list[Any], _: None) -> tuple[list[Label],
         if ways and y not in final:
             line = f"# {line}, which may be by way of {_toml(states[ways[0]])}"
         lines.append(line)
+    _point_out_twins(states)
     notes = "# A value that only says which states are possible:\n"
     notes += f"# censored = {{ 99 = {_toml(states[:2])} }}\n"
     if final and not exact:
@@ -137,6 +140,18 @@ def _seen(data: Data, law: str, exact: list[Any], _: None) -> tuple[list[Label],
         notes,
         "\n".join([f"[transitions]\n{_LAW_NOTES}" + "\n".join(lines), "", emission]),
     )
+
+
+def _point_out_twins(states: list[Label]) -> None:
+    """A stray full stop or quotation mark makes a state of its own."""
+    firsts: dict[str, Label] = {}
+    for state in states:
+        first = firsts.setdefault(folded(state).strip(".,;:'\" "), state)
+        if first != state:
+            tell(
+                f"warning: {quote(first)} and {quote(state)} are taken for two states; if they "
+                "are one, correct the table"
+            )
 
 
 def _sequence(data: Data) -> tuple[list[Label], Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
@@ -186,7 +201,11 @@ def _hidden(data: Data, law: str, exact: list[Any], count: int) -> tuple[list[La
         f"# The states are hidden, so these lines are a guess: keep those that make sense.\n{lines}\n"
         '[emission]\ntype = "Normal"  # or "Poisson", for counts\n'
     )
-    return [*living, *ends], f"censored = {{ {codes} }}\n" * bool(exact), body
+    notes = (
+        '# These values mark the state "end", which any measurement rules out.\n'
+        f'censored = {{ {codes} }}\nno_reading = ["end"]\n'
+    )
+    return [*living, *ends], notes if exact else "", body
 
 
 def _as_label(value: Any) -> Any:

@@ -100,6 +100,8 @@ def parse_toml(content: bytes) -> dict[str, Any]:
             "the model comes first on the command line, and the table second"
         )
     text = _decoded(content)
+    if not text.strip():
+        raise ModelError("the file is empty; `ctsmc init` writes a model file from a table")
     too_deep = ModelError(f"tables or lists are nested over {MAX_NESTING} deep; flatten them")
     if _LONG_DOTTED_KEY.search(text):
         raise too_deep
@@ -119,8 +121,13 @@ def _decoded(content: bytes) -> str:
         text = content.decode(detect_encoding(content) or "utf-8")
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+        raise ModelError(
+            f"line {line} is not UTF-8 text; save the file as UTF-8, or, if this is the table, "
+            "put it after the model file"
+        ) from None
     text = re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
+    # Text that is copied from a web page may bring its fence along.
+    text = re.sub(r"(?m)^```\w*$", "", text)
     return unicodedata.normalize("NFC", text.replace("\u00a0", " "))
 
 

@@ -9,10 +9,11 @@ import numpy as np
 import ctsmc_jax as ct
 
 from .._data.frames import to_frame
-from .._data.labels import as_number, match
+from .._data.labels import as_number, listing, match, quote
 from .._data.table import Data
 from .._model.channels import transitions
 from .._model.labels import Label
+from .._model.model import Model
 from . import pictures
 from .commands import begin, covariate_values
 from .console import UsageError, tell
@@ -25,15 +26,17 @@ if TYPE_CHECKING:
 
 def simulate(arguments: Namespace) -> None:
     study = begin(arguments)
-    model = study.complete_model()
+    model = _starting_in(study.complete_model(), arguments.initial)
     if not 0 <= arguments.seed < 2**63:
         raise UsageError(f"--seed is {arguments.seed}; give a whole number from 0 to 2**63 - 1")
     covariates = covariate_values(model, arguments.covariate)
-    if model.initial is None:
-        tell("note: the model has no initial probabilities, so every state is as likely a start")
     key, times = jax.random.key(arguments.seed), np.array(arguments.at)
     data, paths = ct.simulate(key, model, times, arguments.subjects, covariates=covariates or None)
     table, stays = _table(study, data), paths.to_frame()
+    if study.reading.get("no_reading"):
+        _blank_readings(study, table, paths.at(times).ravel())
+    if study.reading.get("all_jumps_seen"):
+        table = _with_jumps(table, stays)
     for state, code in _exact_endings(study).items():
         table = _end_at_entry(table, stays[stays["state"] == state], code)
     for name, value in covariates.items():
@@ -43,6 +46,25 @@ def simulate(arguments: Namespace) -> None:
         write_table(stays, arguments.paths)
     if arguments.plot:
         write_figure(pictures.paths(paths), arguments.plot)
+
+
+def _starting_in(model: Model, word: str | None) -> Model:
+    """The model with a start: the state named, or else its own `initial`, or its first state."""
+    if word is None and model.initial is not None:
+        return model
+    states = model.chain.states
+    if (place := 0 if word is None else match([word], states, fold=True)[0]) < 0:
+        raise UsageError(f"--initial is {quote(word)}, but the states are {listing(states)}")
+    if word is None:
+        tell(f"note: everyone begins in {quote(states[0])}; --initial names another state")
+    return Model(
+        model.chain,
+        model.emission,
+        initial={states[place]: 1.0},
+        start=model.start,
+        end=model.end,
+        effects=model.effects,
+    )
 
 
 def _table(study: Study, data: Data) -> "pd.DataFrame":
@@ -64,6 +86,28 @@ def _table(study: Study, data: Data) -> "pd.DataFrame":
     return to_frame(columns)
 
 
+def _blank_readings(study: Study, table: "pd.DataFrame", true_states: np.ndarray) -> None:
+    """In a state that gives no reading, a row has that state's own code, or else nothing."""
+    states, censored = study.model.chain.states, study.reading.get("censored", {})
+    for place in set(match(study.reading["no_reading"], states, fold=True)) - {-1}:
+        codes = [code for code, meant in censored.items() if match(meant, states, True) == [place]]
+        for name in table.columns[2:]:
+            column = table[name].to_numpy(object, copy=True)
+            column[true_states == states[place]] = codes[0] if codes else None
+            table[name] = column
+
+
+def _with_jumps(table: "pd.DataFrame", stays: "pd.DataFrame") -> "pd.DataFrame":
+    """The visits, and a row at the time of every jump."""
+    import pandas as pd
+
+    subject, time, value = table.columns[:3]
+    jumps = stays[stays["subject"].duplicated()]
+    rows = pd.DataFrame({subject: jumps["subject"], time: jumps["start"], value: jumps["state"]})
+    rows = pd.concat([table, rows]) if len(rows) else table
+    return rows.sort_values([subject, time], kind="stable", ignore_index=True)
+
+
 def _exact_endings(study: Study) -> dict[Label, Any]:
     """The absorbing states whose entry the table records exactly, and the value for each."""
     states, censored = study.model.chain.states, study.reading.get("censored", {})
@@ -72,6 +116,11 @@ def _exact_endings(study: Study) -> dict[Label, Any]:
         (place,) = match([code], list(censored), fold=True)
         meant = match([code] if place < 0 else list(censored.values())[place], states, fold=True)
         endings |= {states[x]: code for x in meant if x >= 0 and absorbing[x]}
+        if not absorbing[meant].all() and not study.reading.get("all_jumps_seen"):
+            tell(
+                f"warning: {quote(code)} is among exact_values, but its rows here are ordinary "
+                "visits, since it is no final state; fit this table without that entry"
+            )
     return endings
 
 

@@ -30,6 +30,7 @@ _COLUMN_KEYS = ("subject", "time", "exact", "watched", "known", "weights", "elap
 _TEXT_KEYS = ("file", "time_unit", "date_order", "decimal", "delimiter", "encoding", "sheet")
 _TEXT_KEYS += ("similar_subjects",)
 _LIST_KEYS = {"value": (str,), "allowed": (str,), "exact_values": CODE, "missing": CODE}
+_LIST_KEYS |= {"no_reading": LABEL}
 _DATA_KEYS = (*_COLUMN_KEYS, *_TEXT_KEYS, *_LIST_KEYS, "censored", "all_jumps_seen")
 
 

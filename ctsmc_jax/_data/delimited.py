@@ -19,6 +19,8 @@ from .source import Source, indicator, locate
 # How far down a header is looked for, below titles and notes.
 HEADER_ROWS = 100
 _DELIMITERS = (",", ";", "\t", "|", " ")
+# A comment, and the fence around text that was copied from a web page.
+_NOTE_STARTS = ("#", "```")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -70,12 +72,13 @@ def read_delimited(
         source = collect(rows(delimiter, True), file, wanted, delimiter)
     except DataError as error:
         if encoding is None and "has no column" in str(error):
+            _refuse_stray_bytes(content, file)
             raise DataError(
                 f"{error} (it is not UTF-8: name its code page with encoding=)"
             ) from None
         raise
     if encoding is None:
-        _check_code_page(source)
+        _check_code_page(source, content)
     return source
 
 
@@ -100,7 +103,8 @@ def collect(rows: Rows, file: str, wanted: list[Hashable], delimiter: str | None
     lines, key = [], next(iter(places.values()))
     for line, cells in itertools.chain(top[start + 1 :], rows):
         if len(cells) != width:
-            if not any(map(_title, cells)) or (len(cells) < width and _title(cells[0])[:1] == "#"):
+            is_note = len(cells) < width and cells and _title(cells[0]).startswith(_NOTE_STARTS)
+            if is_note or not any(map(_title, cells)):
                 continue
             if len(cells) < width or (delimiter and any(map(_title, cells[len(header) :]))):
                 raise _ragged(file, line, len(cells), width)
@@ -169,7 +173,23 @@ def _loosen(line: str, delimiter: str) -> str:
     return line.removesuffix("\x1a")
 
 
-def _check_code_page(source: Source) -> None:
+def _refuse_stray_bytes(content: bytes, file: str) -> None:
+    """A file that is UTF-8 but for a few bytes is in no code page either."""
+    kept = content.decode("utf-8", "ignore")
+    accented = len(kept) - len(kept.encode("ascii", "ignore"))
+    if accented <= len(content) - len(kept.encode()):
+        return
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise DataError(
+            f"{file}, line {line}: a character is not UTF-8, though most of the file is; type it "
+            "again, or name the file's code page with encoding="
+        ) from None
+
+
+def _check_code_page(source: Source, content: bytes) -> None:
     """Bytes do not say which code page they are in. That matters only where a used cell is odd."""
     odd = [
         (name, cell)
@@ -179,6 +199,7 @@ def _check_code_page(source: Source) -> None:
     ]
     if not odd:
         return
+    _refuse_stray_bytes(content, str(source.file))
     foreign = [(name, cell) for name, cell in odd if _NOT_WESTERN.search(cell)]
     name, cell = (foreign or odd)[0]
     fault = source.fault(

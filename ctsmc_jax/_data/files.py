@@ -51,8 +51,9 @@ def read_table(
     layout = make_layout(options, others=("encoding", "delimiter", "sheet"))
     if not isinstance(path, (str, os.PathLike)):
         raise DataError(f"path is a {type(path).__name__}; give a file, or use Data.from_frame")
+    file = os.path.expanduser(path)
     try:
-        source = _read_source(os.fspath(path), layout.wanted(), encoding, delimiter, sheet)
+        source = _read_source(file, layout.wanted(), encoding, delimiter, sheet)
         return assemble(source, layout)
     except MemoryError:
         pass

@@ -34,6 +34,7 @@ class Layout:
     time_unit: str = "days"
     states: Sequence[Hashable] | None = None
     censored: Mapping[Hashable, Any] | None = None
+    no_reading: Sequence[Hashable] = ()
     known: Hashable | None = None
     exact_values: Sequence[Hashable] = ()
     all_jumps_seen: bool = False
@@ -78,8 +79,11 @@ def make_layout(options: Mapping[str, Any], others: Sequence[str] = ()) -> Layou
         raise DataError("name the column of times with time=, and that of readings with value=")
     if not isinstance(layout.censored or {}, Mapping):
         raise DataError("censored must be {code: [states]}")
-    if layout.states is None and (layout.censored or layout.known is not None):
-        raise DataError("censored and known name states; list the model's states with states=")
+    names_states = layout.censored or as_list(layout.no_reading) or layout.known is not None
+    if layout.states is None and names_states:
+        raise DataError(
+            "censored, no_reading and known name states; list the model's states with states="
+        )
     return layout
 
 
@@ -159,6 +163,9 @@ def _values_and_allowed(
             masks.append(~known[:, None] | (state[:, None] == np.arange(len(states))))
             values[known] = None
         columns.append(values)
+    if silent := as_list(layout.no_reading):
+        read = np.not_equal(np.stack(columns), np.array(None)).any(axis=0)
+        masks.append(~(read[:, None] & _members(silent, states, fold, "no_reading is")))
     several = isinstance(layout.value, (list, tuple)) or len(columns) > 1
     values = np.stack(columns, axis=1) if several else columns[0]
     return values, np.logical_and.reduce(masks) if masks else None
@@ -170,14 +177,18 @@ def _state_sets(
     """The states of each code, and a last row of all states for the cells that are no code."""
     sets = np.ones((len(censored) + 1, len(states)), bool)
     for row, (code, members) in zip(sets, censored.items(), strict=False):
-        places = match(as_list(members), states, fold)
-        if not places or -1 in places:
-            raise DataError(
-                f"censored says that {quote(code)} stands for [{listing(as_list(members))}]; "
-                f"give some of the states {listing(states)}"
-            )
-        row[:] = np.isin(np.arange(len(states)), places)
+        claim = f"censored says that {quote(code)} stands for"
+        row[:] = _members(as_list(members), states, fold, claim)
     return sets
+
+
+def _members(
+    labels: list[Hashable], states: tuple[Hashable, ...], fold: bool, claim: str
+) -> Bool[np.ndarray, " state"]:
+    places = match(labels, states, fold)
+    if not places or -1 in places:
+        raise DataError(f"{claim} [{listing(labels)}]; give some of the states {listing(states)}")
+    return np.isin(np.arange(len(states)), places)
 
 
 def _changes(

@@ -112,8 +112,9 @@ class Data(eqx.Module):
             allowed: A column of flags for each state.
             covariates: A list of columns, or `{name: column}`. "sex=F" is 1 where `sex` is F.
             time_unit: The unit in which dates are counted.
-            states: The model's states, in its order. `censored` and `known` need them.
+            states: The model's states, in its order. The next three options need them.
             censored: `{code: states}`, for values that say only that the state is one of these.
+            no_reading: States, such as death, that any reading rules out.
             known: A column that flags the rows whose value is the true state, free of error.
             exact_values: Values, such as death, that are entered at exactly their row's time.
             all_jumps_seen: The value is the state, and every jump has a row at its exact time.

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, float_dtype, is_traced, namespace
-from .._data.labels import as_number, describe_row, describe_visit, folded, listing, match, quote
+from .._data.labels import as_number, describe_row, describe_visit, listing, match, quote
+from .._data.source import suggestion
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._model.emissions import (
@@ -187,11 +188,11 @@ def _level_indices(
     row = int(np.argmax(indices < 0))
     value = text[int(column[row])] if text else column[row]
     kind = "states" if isinstance(emission, Observed) else "levels"
-    near = [level for level in levels if folded(level) == folded(value)]
-    remedy = f"correct it, mark it as missing, or name the {kind} with {kind}="
+    near = suggestion(value, levels) if isinstance(value, str) else ""
+    remedy = f"; correct it, mark it as missing, or name the {kind} with {kind}="
     raise DataError(
         f"{describe_row(data, row)}: the value {quote(value)} is not one of the {kind} "
-        f"{listing(levels)}; " + (f"did you mean {quote(near[0])}?" if near else remedy)
+        f"{listing(levels)}{near or remedy}"
     )
 
 
