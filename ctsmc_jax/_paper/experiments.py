@@ -68,7 +68,7 @@ def random_model(
     if not isinstance(n_states, Integral) or n_states < 2:
         raise ModelError(f"n_states must be a whole number, at least 2, not {n_states!r}")
     check_state_count(n_states)
-    names = [families] if isinstance(families, str) else list(families)
+    names = list(families) if isinstance(families, list | tuple) else [families]
     if not names or any(name not in ("gamma", "weibull") for name in names):
         raise ModelError(f'families must be "gamma", "weibull" or both, not {families!r}')
     generator = _generator(key)
