@@ -17,6 +17,11 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Whether `jit` or a loop is recording operations, even those on concrete values."""
+    return is_traced(jax.device_put(np.float32(0)))
+
+
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is traced, and otherwise `numpy`."""
     return jnp if is_traced(*trees) else np

@@ -1,10 +1,12 @@
 """How cohorts leave over a stretch of time, for each kind of chain.
 
-Every function takes the cohorts' ages at the start of the stretch, and its length for each.
+Ages and lengths are `[cohort, cell]`. A factor on the hazards is `[channel, cell]`, or one for each
+cohort too.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from .hazards import Hazards
+from .linear import combine
 from .quadrature import Rule, Spread
 from .scaled import EMPTY
 
@@ -23,18 +26,28 @@ class Leaving(NamedTuple):
     `log_stay` is log P(it has not left by each point).
     """
 
-    cdf: Float[Array, "channel point cohort"]
-    density: Float[Array, "channel node cohort"] | None
-    log_stay: Float[Array, "state point cohort"]
+    cdf: Float[Array, "channel point cohort cell"]
+    density: Float[Array, "channel node cohort cell"] | None
+    log_stay: Float[Array, "state point cohort cell"]
 
 
 def _scale(by_channel: Array, factor: Array | None) -> Array:
-    """The factor is one for each channel, or `[channel, cohort]`."""
     if factor is None:
         return by_channel
-    if factor.ndim == 2:
-        return by_channel * factor[:, None]
-    return by_channel * factor.reshape(-1, *[1] * (by_channel.ndim - 1))
+    return by_channel * jnp.expand_dims(factor, range(1, 1 + by_channel.ndim - factor.ndim))
+
+
+@jax.custom_jvp
+def _gone(log_stay: Array) -> Array:
+    """`-expm1`, at the price of one exponential."""
+    series = 1.0
+    for term in range(7, 1, -1):
+        series = 1 + log_stay * (1 / term) * series
+    small = 0.04 if jnp.finfo(log_stay.dtype).bits == 64 else 0.4
+    return jnp.where(jnp.abs(log_stay) < small, -log_stay * series, 1 - jnp.exp(log_stay))
+
+
+_gone.defjvps(lambda tangent, _, log_stay: -jnp.exp(log_stay) * tangent)
 
 
 def _ratio(part: Array, whole: Array) -> Array:
@@ -66,7 +79,7 @@ def _competing(hazards: Hazards, drop: Array, slope: Array) -> Leaving:
     share = _ratio(drop[:, -1:], total[:, -1:])
     excess = jnp.exp(total) * (share * total - drop)
     density = -excess[:, :-1] * hazards.of_source(hazards.by_state(slope))
-    return Leaving(excess - share * jnp.expm1(total), density, log_stay)
+    return Leaving(excess + share * _gone(total), density, log_stay)
 
 
 def _cause_specific(hazards: Hazards, logs: Array, slope: Array, rule: Rule) -> tuple[Array, Array]:
@@ -75,44 +88,42 @@ def _cause_specific(hazards: Hazards, logs: Array, slope: Array, rule: Rule) -> 
     slope = chance[:, 1:-1] * slope
     total = hazards.of_source(hazards.by_state(slope))
     share = _ratio(slope[:, :1], total[:, :1])
-    excess = jnp.einsum("iz,kzc->kic", rule.partial, slope - share * total, precision="highest")
+    excess = combine(rule.partial, slope - share * total)
     return share * hazards.of_source(log_stay[:, 1:] - log_stay[:, :1]) + excess, slope
 
 
-def leave(
-    hazards: Hazards, factor: Array | None, age: Array, length: Array, rule: Rule
-) -> Leaving:
+def leave(hazards: Hazards, factor: Array | None, age: Array, length: Array, rule: Rule) -> Leaving:
     """The fate of each cohort at the rule's points."""
-    ages = age + length * np.append(0.0, rule.points)[:, None]
+    ages = age + length * np.append(0.0, rule.points)[:, None, None]
     if hazards.kind == "single":
         logs = hazards.log_survival(ages)
         drop = _scale(logs[:, 1:] - logs[:, :1], factor)
-        return Leaving(-jnp.expm1(drop), None, hazards.by_state(drop))
+        return Leaving(_gone(drop), None, hazards.by_state(drop))
     logs, slope = hazards.with_slope(ages)
     drop, slope = logs[:, 1:] - logs[:, :1], slope[:, 1:-1] * length
     if hazards.kind == "drawn":
         if factor is None:
             chance, log_stay = _drawn(hazards, logs)
-            cdf = -chance[:, :1] * jnp.expm1(drop)
+            cdf = chance[:, :1] * _gone(drop)
             return Leaving(cdf, None, log_stay[:, 1:] - log_stay[:, :1])
         drop, slope = _cause_specific(hazards, logs, slope, rule)
     return _competing(hazards, _scale(drop, factor), _scale(slope, factor))
 
 
-def _contract(weights: np.ndarray, values: Array) -> Array:
-    weights = weights if weights.ndim == 3 else weights[..., None]
-    return (weights * values[:, None]).sum(2)
+def share_out(leaving: Leaving, spread: Spread) -> Float[Array, "channel order ..."]:
+    """Exits as masses at the nodes of a block. A spread may span the cohorts' axis too."""
+
+    def apply(weights: np.ndarray, values: Array) -> Array:
+        channels, points, cohorts, cells = values.shape
+        rest = points * cohorts // weights.shape[1]
+        shared = combine(weights, values.reshape(channels, weights.shape[1], rest * cells))
+        return shared.reshape(channels, len(weights) * rest // cohorts, cohorts, cells)
+
+    exits = apply(spread.by_parts, leaving.cdf)
+    return exits if leaving.density is None else exits + apply(spread.direct, leaving.density)
 
 
-def share_out(leaving: Leaving, spread: Spread) -> Float[Array, "channel order cohort"]:
-    """Exits as masses at the nodes of a block. The spread may have a last axis of cohorts."""
-    exits = _contract(spread.by_parts, leaving.cdf)
-    if leaving.density is None:
-        return exits
-    return exits + _contract(spread.direct, leaving.density)
-
-
-def hazard(hazards: Hazards, factor: Array | None, age: Array) -> Float[Array, "channel cohort"]:
+def hazard(hazards: Hazards, factor: Array | None, age: Array) -> Float[Array, "channel ..."]:
     """The rate of leaving by each channel at these ages. Age 0 is a limit from above."""
     least = 1e-50 if jnp.finfo(age.dtype).bits == 64 else 1e-15
     logs, slope = hazards.with_slope(jnp.where(age > 0, age, least))

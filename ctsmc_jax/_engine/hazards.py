@@ -3,6 +3,7 @@
 A channel is one way out of a state: a law, and a row of `route` that says where it leads.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from .._model.channels import Channels
+from .._model.laws import Weibull
 from .linear import reachable
 from .scaled import EMPTY
-from .tables import tabulate
+from .tables import Table, tabulate
 
 
 class Hazards(eqx.Module):
@@ -34,12 +36,8 @@ class Hazards(eqx.Module):
 
     def log_survival(self, ages: Array) -> Float[Array, "channel *ages"]:
         """Each channel's own law. A law never sees age 0, where its gradient may be NaN."""
-        positive = ages > 0
-        safe = jnp.where(positive, ages, 1)
-        values = [_evaluate(family, safe) for family in self.families]
-        logs = jnp.concatenate(values) if values else jnp.zeros((0, *ages.shape))
-        lowest = jnp.finfo(logs.dtype).min / 1e8
-        return jnp.where(positive, jnp.where(logs < lowest, lowest, logs), 0)
+        values = [_evaluate(family, ages) for family in self.families]
+        return jnp.concatenate(values) if values else jnp.zeros((0, *ages.shape))
 
     def with_slope(self, ages: Array) -> tuple[Array, Array]:
         """`log_survival`, and its derivative in age."""
@@ -72,24 +70,36 @@ class Hazards(eqx.Module):
 class Modified(NamedTuple):
     """What covariates do to the channels: a factor on each hazard (or None), and new routes."""
 
-    factor: Float[Array, " channel"] | None
-    route: Float[Array, "channel state"]
+    factor: Float[Array, "channel cell"] | None
+    route: Float[Array, "channel state #cell"]
 
 
 def modify(hazards: Hazards, log_ratios: Array | None) -> Modified:
-    """Apply `log_ratios[x, y]` to the hazard of each jump x -> y."""
+    """Apply `log_ratios[x, y, cell]` to the hazard of each jump x -> y."""
+    route = hazards.route[..., None]
     if log_ratios is None:
-        return Modified(None, hazards.route)
-    scaled = hazards.route * jnp.exp(hazards.of_source(log_ratios))
-    before, after = hazards.route.sum(1), scaled.sum(1)
+        return Modified(None, route)
+    scaled = route * jnp.exp(hazards.of_source(log_ratios))
+    before, after = route.sum(1), scaled.sum(1)
     factor = jnp.where(before > 0, after, 1) / jnp.where(before > 0, before, 1)
     return Modified(factor, scaled / factor[:, None])
 
 
 def _evaluate(family: Any, ages: Array) -> Array:
+    """Finite, and 0 at age 0."""
+    positive = ages > 0
+    safe, largest = jnp.where(positive, ages, 1), float(jnp.finfo(ages.dtype).max) / 1e8
+    if type(family) in (Weibull, Table):
+        # With the guards before the exponential, each loop that reads it need not repeat them.
+        logs = jax.vmap(lambda law: law._log_cumulative_hazard(jnp.log(safe)))(family)
+        bend = math.log(largest) - 10  # beyond it the hazard is absurd, but still not 0
+        logs = jnp.where(logs < bend, logs, bend + jnp.minimum(1e-3 * (logs - bend), 10))
+        return -jnp.exp(jnp.where(positive, logs, -jnp.inf))
     if isinstance(family, list):
-        return family[0].log_survival(ages)[None]
-    return jax.vmap(lambda law: law.log_survival(ages))(family)
+        logs = family[0].log_survival(safe)[None]
+    else:
+        logs = jax.vmap(lambda law: law.log_survival(safe))(family)
+    return jnp.where(positive, jnp.where(logs < -largest, -largest, logs), 0)
 
 
 def _stack(laws: list[Any], degree: int | None) -> Any:

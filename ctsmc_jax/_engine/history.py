@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
+from scipy.linalg import block_diag
 
+from .linear import matmul
 from .quadrature import basis, gauss
 from .scheme import Scheme
 
@@ -40,53 +43,59 @@ def restart(scheme: Scheme, widths: Array, before: Array, first: Array, jump: Ar
     """The widths after a subject's first row or a known jump, either of which empties them."""
     if not scheme.prehistory:
         return jnp.where(first | jump, 0, widths)
-    return jnp.where(first, before, widths)
+    return jnp.where(first, before[:, None], widths)
 
 
-def push(widths: Array, width: Array, pair: Array) -> Array:
+def push(widths: Array, width: Array, pair: Array) -> Float[Array, "block cell"]:
     """The widths after a new block, with blocks `pair` and `pair + 1` made one."""
-    index = jnp.arange(len(widths))
+    index = jnp.arange(len(widths))[:, None]
     younger = jnp.concatenate([width[None], widths[:-1]])
     return jnp.where(index <= pair, younger, 0) + jnp.where(index >= pair, widths, 0)
 
 
-def young_edges(widths: Array) -> Array:
+def young_edges(widths: Array) -> Float[Array, "block cell"]:
     """The age of each block's youngest edge."""
-    index = jnp.arange(len(widths))
-    return jnp.where(index[:, None] < index, widths[:, None], 0).sum(0)
+    return matmul(jnp.tri(len(widths), k=-1, dtype=widths.dtype), widths)
 
 
-def choose(ruler: Ruler, widths: Array, width: Array, kept: Array) -> Int[Array, ""]:
+def choose(ruler: Ruler, widths: Array, width: Array, kept: Array) -> Int[Array, " cell"]:
     """The pair to merge: an empty block if there is one, else the smallest on the ruler."""
-    edges = young_edges(jnp.concatenate([width[None], widths, width[None]]))
-    marks = ruler.measure(edges[1:])
+    marks = ruler.measure(young_edges(jnp.concatenate([width[None], widths, width[None]]))[1:])
     cost = jnp.where(widths[1:] > 0, marks[2:] - marks[:-2], -1)
-    cost = jnp.where(jnp.arange(1, len(widths)) < ruler.active, cost, jnp.inf)
-    return jnp.where((width > 0) | kept, 1 + jnp.argmin(cost), 0)
+    cost = jnp.where(jnp.arange(1, len(widths))[:, None] < ruler.active, cost, jnp.inf)
+    return jnp.where((width > 0) | kept, 1 + jnp.argmin(cost, 0), 0).astype(jnp.int32)
 
 
-def cohort_ages(order: int, origin: Array, widths: Array) -> Float[Array, " cohort"]:
+def cohort_ages(order: int, origin: Array, widths: Array) -> Float[Array, "cohort cell"]:
     """The age of the stay that began at a known time, then those of the blocks' cohorts."""
-    ages = young_edges(widths)[:, None] + widths[:, None] * gauss(order).nodes
-    return jnp.concatenate([origin[None], ages.ravel()])
+    blocks = (
+        np.tri(len(widths), k=-1)[:, None]
+        + np.eye(len(widths))[:, None] * gauss(order).nodes[:, None]
+    )
+    # As a product the ages are stored once, and not worked out again in every loop over them.
+    weights = block_diag(1.0, blocks.reshape(-1, len(widths))).astype(widths.dtype)
+    return matmul(weights, jnp.concatenate([origin[None], widths]))
 
 
-def merging(order: int, widths: Array, width: Array, pair: Array) -> Float[Array, "two order"]:
-    """The Lagrange weights that move the cohorts of a pair onto the nodes of their union."""
-    both = lax.dynamic_slice_in_dim(jnp.concatenate([width[None], widths]), pair, 2)
-    cut = both[0] / jnp.where(both.sum() > 0, both.sum(), 1)
-    nodes = gauss(order).nodes
+def merging(order: int, widths: Array, width: Array, pair: Array) -> Array:
+    """[2 p, p, cell]: the Lagrange weights that move a pair's cohorts onto those of its union."""
+    chosen = jnp.arange(len(widths))[:, None] == pair
+    younger = jnp.where(chosen, jnp.concatenate([width[None], widths[:-1]]), 0).sum(0)
+    both = younger + jnp.where(chosen, widths, 0).sum(0)
+    cut, nodes = younger / jnp.where(both > 0, both, 1), gauss(order).nodes[:, None]
     return basis(order, jnp.concatenate([cut * nodes, cut + (1 - cut) * nodes]))
 
 
-def merge(blocks: Array, pair: Array, weights: Array) -> Array:
-    """[state, (B + 1) p] -> [state, B p]"""
-    order = weights.shape[1]
-    both = lax.dynamic_slice_in_dim(blocks, pair * order, 2 * order, axis=1)
-    merged = (both[:, :, None] * weights).sum(1)
-    block = jnp.arange(blocks.shape[1] - order) // order
-    others = jnp.where(block < pair, blocks[:, :-order], blocks[:, order:])
-    return jnp.where(block == pair, jnp.tile(merged, len(block) // order), others)
+def merge(born: Array, old: Array, pair: Array, weights: Array) -> Array:
+    """The new block `[state, p, cell]` and the old `[state, B p, cell]`, with one pair made one."""
+    states, order, cells = born.shape
+    older = old.reshape(states, -1, order, cells)
+    younger = jnp.concatenate([born[:, None], older[:, :-1]], 1)
+    block = jnp.arange(older.shape[1])[:, None, None]
+    both = [jnp.where(block == pair, each, 0).sum(1) for each in (younger, older)]
+    merged = (jnp.concatenate(both, 1)[:, :, None] * weights).sum(1)
+    others = jnp.where(block < pair, younger, older)
+    return jnp.where(block == pair, merged[:, None], others).reshape(old.shape)
 
 
 @jax.jit(static_argnums=0)
@@ -96,13 +105,11 @@ def schedule(
     """The pair to merge in each of the first `used` steps. Flags mark first rows, jumps, peeks."""
     ruler, width = lax.stop_gradient((ruler, width))
 
-    def lane(widths: Array, width: Array, first: Array, jump: Array, peek: Array) -> tuple:
-        pair = choose(ruler, widths, width, peek).astype(jnp.int32)
-        return restart(scheme, push(widths, width, pair), ruler.before, first, jump), pair
-
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        widths, pair = jax.vmap(lane)(carry[0], *(each[index] for each in (width, *flags)))
-        return widths, carry[1].at[index].set(pair)
+        (widths, pairs), (first, jump, peek) = carry, (flag[index] for flag in flags)
+        pair = choose(ruler, widths, width[index], peek)
+        widths = restart(scheme, push(widths, width[index], pair), ruler.before, first, jump)
+        return widths, pairs.at[index].set(pair)
 
-    widths = jnp.tile(ruler.before, (width.shape[1], 1))
+    widths = jnp.tile(ruler.before[:, None], (1, width.shape[1]))
     return lax.fori_loop(0, used, step, (widths, jnp.zeros(width.shape, jnp.int32)))[1]

@@ -45,7 +45,9 @@ def _pack(lengths: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     if lanes > 1:
         order = np.argsort(-lengths, kind="stable")
         heap = [(0, each) for each in range(lanes)]
-        places = [heapq.heapreplace(heap, (heap[0][0] + n, heap[0][1])) for n in lengths[order].tolist()]
+        places = [
+            heapq.heapreplace(heap, (heap[0][0] + n, heap[0][1])) for n in lengths[order].tolist()
+        ]
         start[order], lane[order] = np.transpose(places)
     return lane, start
 

@@ -1,7 +1,7 @@
 """The small dense linear algebra of a cell, in forms that vectorise across cells."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact
 
@@ -14,13 +14,19 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-@jax.custom_jvp
-def invert(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
-    """Inverses of matrices `I - K`, where K takes entries to later entries and needs no pivots."""
-    size = matrix.shape[-1]
-    if size > _LARGEST_ELIMINATED:
-        return jnp.linalg.inv(matrix)
-    index = jnp.arange(size)
+def combine(weights: np.ndarray, values: Array) -> Array:
+    """`weights[i, j]` times `values[batch, j, ...]`, summed over j, with no transposed copy."""
+    flat = values.reshape(*values.shape[:2], int(np.prod(values.shape[2:])))
+    stacked = jnp.broadcast_to(weights.astype(values.dtype), (len(values), *weights.shape))
+    return matmul(stacked, flat).reshape(len(values), len(weights), *values.shape[2:])
+
+
+def invert(matrix: Inexact[Array, "n n cell"]) -> Inexact[Array, "n n cell"]:
+    """Inverses, with no gradient, of `I - K`. K takes entries to later ones and needs no pivots."""
+    matrix = lax.stop_gradient(matrix)
+    if len(matrix) > _LARGEST_ELIMINATED:
+        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, -1, 0)), 0, -1)
+    index = jnp.arange(len(matrix))
 
     def eliminate(work: Array, pivot: Array) -> tuple[Array, None]:
         chosen = (index == pivot)[:, None]
@@ -28,14 +34,7 @@ def invert(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]
         rest = jnp.where(chosen, 0, work) - work[:, pivot][:, None] * row
         return jnp.where(chosen[:, None], row, rest), None
 
-    work = jnp.moveaxis(matrix.reshape(-1, size, size), 0, -1)
-    return jnp.moveaxis(lax.scan(eliminate, work, index)[0], -1, 0).reshape(matrix.shape)
-
-
-@invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = invert(*primals)
-    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+    return lax.scan(eliminate, matrix, index)[0]
 
 
 def reachable(jump: Float[Array, "state state"]) -> Bool[Array, "state state"]:

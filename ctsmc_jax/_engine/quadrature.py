@@ -65,11 +65,19 @@ def spread(order: int, rule: Rule, start: float, end: float) -> Spread:
     return Spread(by_parts, _legendre(order, at) * rule.weights)
 
 
+@cache
+def own_spread(order: int, rule_size: int, bunch: int) -> Spread:
+    """For a block's own cohorts, each from its birth on: `[(order born), (point born)]`."""
+    spreads = [spread(order, gauss(rule_size, bunch), node, 0) for node in gauss(order).nodes]
+    joined = (np.einsum("bqi,bc->qbic", each, np.eye(order)) for each in zip(*spreads, strict=True))
+    return Spread(*(each.reshape(order * order, -1) for each in joined))
+
+
 def basis(order: int, at: AnyArray) -> AnyArray:
-    """[..., basis]: the Lagrange basis on the Gauss nodes, exactly 0 or 1 at a node."""
-    nodes = gauss(order).nodes
-    value = 1 + 0 * at[..., None]
+    """[..., basis, last axis]: the Lagrange basis on the Gauss nodes, exactly 0 or 1 at a node."""
+    nodes, at = gauss(order).nodes[:, None], at[..., None, :]
+    value = 1 + 0 * at
     for step in range(1, order):
         other = np.roll(nodes, step)
-        value = value * ((at[..., None] - other) * (1 / (nodes - other)))
+        value = value * ((at - other) * (1 / (nodes - other)))
     return value

@@ -41,29 +41,32 @@ def from_log(log_value: Array) -> tuple[Array, Array]:
 class Alive(NamedTuple):
     """The sweep's state. The mass still alive is `mass * exp(scale)`; the largest scale is 0."""
 
-    mass: Inexact[Array, "state cohort"]
-    scale: Float[Array, " state"]
+    mass: Inexact[Array, "state cohort cell"]
+    scale: Float[Array, "state cell"]
+
+    @property
+    def total(self) -> Inexact[Array, " cell"]:
+        return (self.mass.sum(1) * jnp.exp(self.scale)).sum(0)
 
 
 class Seen(NamedTuple):
     """What a cell leaves behind: each state's mass, and the log factor taken out of them all."""
 
-    mass: Inexact[Array, " state"]
-    offset: Float[Array, ""]
+    mass: Inexact[Array, "state cell"]
+    offset: Float[Array, " cell"]
 
 
 def settle(
-    mass: Array, scale: Array, reading: tuple[Array, Array], complete: bool
+    mass: Array, total: Array, scale: Array, reading: tuple[Array, Array], complete: bool
 ) -> tuple[Alive, Seen]:
     """Multiply by a row's likelihood, given by `from_log`, and normalise.
 
-    With `complete`, empty states keep a scale within range, so that the backward sweep finds
-    their weights too.
+    `total` is the sum of `mass` over cohorts. With `complete`, empty states keep a scale within
+    range, so that the backward sweep finds their weights too.
     """
-    total = mass.sum(1) * reading[0]
-    scale = scale + reading[1]
+    total, scale = total * reading[0], scale + reading[1]
     level = scale + log_size(total)
-    offset = level.max()
+    offset = level.max(0)
     offset = jnp.where(offset > EMPTY / 2, offset, 0)
     settled = jnp.maximum(level - offset, -headroom(level) if complete else EMPTY)
     size = jnp.abs(stop_gradient(total))

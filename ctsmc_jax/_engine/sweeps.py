@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .cell import Cell, Method, Passage
+from .cell import Cell, Method, Passage, side_by_side, step_by_step
 from .scaled import Alive, Seen, from_log, settle
 
 # Numbers in the work of one chunk: what stays in a CPU's cache, or what fills an accelerator.
@@ -26,12 +26,12 @@ Report = Callable[[Any, Any, Cell, Passage, Any], tuple[Any, Any]]
 def _step(
     method: Method, alive: Alive, operator: Any, reading: Any, probe: Array | None, complete: bool
 ) -> tuple[Alive, Seen, Any]:
-    mass, scale, trace = method.advance(operator, alive, probe, complete)
-    return (*settle(mass, scale, reading, complete), trace)
+    mass, total, scale, trace = method.advance(operator, alive, probe, complete)
+    return (*settle(mass, total, scale, reading, complete), trace)
 
 
 def _chunked(method: Method, cells: Any, padded: bool) -> Any:
-    """[step, lane] -> [chunk, step, lane], filled up with cells of no width."""
+    """[step, lane, ...] -> [chunk, step, ..., lane], filled up with cells of no width."""
     steps, lanes = jax.tree.leaves(cells)[0].shape[:2]
     budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     length = min(max(budget // (method.footprint * lanes), 1), _LONGEST_CHUNK)
@@ -41,13 +41,16 @@ def _chunked(method: Method, cells: Any, padded: bool) -> Any:
 
     def fold(leaf: Array) -> Array:
         room = [(0, chunks * length - steps)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, room).reshape(chunks, length, *leaf.shape[1:])
+        return jnp.moveaxis(jnp.pad(leaf, room).reshape(chunks, length, *leaf.shape[1:]), 2, -1)
 
     return jax.tree.map(fold, cells)
 
 
 def _unchunked(tree: Any, steps: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:steps], tree)
+    def unfold(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf.reshape(-1, *leaf.shape[2:])[:steps], -1, 1)
+
+    return jax.tree.map(unfold, tree)
 
 
 def _over_chunks(
@@ -75,19 +78,16 @@ def _over_chunks(
     return lax.scan(either, carry, (jnp.arange(count) * length, chunks), reverse=reverse)
 
 
-def _begin(method: Method, lanes: int) -> tuple[Any, Alive, Array]:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *leaf.shape)), method.begin())
-
-
 def _cross(
     method: Method, alive: Alive, operators: Any, cells: Cell, probe: Array | None, complete: bool
 ) -> tuple[Alive, tuple[Seen, Alive]]:
     """The forward scan through one chunk. It also gives the state at each left edge."""
 
     def step(alive: Alive, item: tuple[Any, Any]) -> tuple[Alive, tuple[Seen, Alive]]:
-        after, seen, _ = jax.vmap(lambda *lane: _step(method, *lane, complete))(alive, *item, probe)
+        after, seen, _ = _step(method, alive, *item, probe, complete)
         return after, (seen, alive)
 
+    operators = step_by_step(operators, cells.width.shape[1])
     return lax.scan(step, alive, (operators, from_log(cells.reading)))
 
 
@@ -102,7 +102,7 @@ def forward(method: Method, cells: Cell, used: Array | None = None) -> Seen:
     steps, lanes = cells.width.shape
     chunks = _chunked(method, cells, used is not None)
     recompute = cells.width.size * method.footprint > _MOST_KEPT
-    _, seen = _over_chunks(work, _begin(method, lanes)[:2], chunks, used, recompute)
+    _, seen = _over_chunks(work, method.begin(lanes)[:2], chunks, used, recompute)
     return _unchunked(seen, steps)
 
 
@@ -120,7 +120,7 @@ def _retreat(
     def step(mass: Array, probe: Array) -> tuple[Array, Any]:
         start, reading = Alive(mass, alive.scale), from_log(cell.reading)
         after, seen, trace = _step(method, start, operator, reading, probe, complete)
-        return after.mass, (after.scale, seen.mass.sum(), trace)
+        return after.mass, (after.scale, seen.mass.sum(0), trace)
 
     mass, transpose, (scale, total, trace) = jax.vjp(step, alive.mass, probe, has_aux=True)
     terminal = jnp.exp(scale) / jnp.where(total != 0, total, jnp.inf)
@@ -144,7 +144,7 @@ def forward_backward(
     cell of a chunk. With `complete`, states that hold no mass get their backward weights too.
     """
     steps, lanes = cells.width.shape
-    history, alive, probe = _begin(method, lanes)
+    history, alive, probe = method.begin(lanes)
     chunks, tags = _chunked(method, (cells, tags), used is not None)
 
     def ahead(carry: tuple[Any, Alive], chunk: Cell) -> tuple[tuple[Any, Alive], Any]:
@@ -157,11 +157,12 @@ def forward_backward(
         _, (seen, lefts) = _cross(method, alive, operators, chunk, probe, complete)
 
         def step(weight: Array, item: Any) -> tuple[Array, Passage]:
-            return jax.vmap(lambda *lane: _retreat(method, complete, *lane))(weight, *item, probe)
+            return _retreat(method, complete, weight, *item, probe)
 
-        weight, passages = lax.scan(step, carry[0], (lefts, operators, chunk), reverse=True)
-        totals, kept = report(carry[1], operators, chunk, passages, tags)
-        return (weight, totals), (seen, kept)
+        items = lefts, step_by_step(operators, lanes), chunk
+        weight, passages = lax.scan(step, carry[0], items, reverse=True)
+        totals, kept = report(carry[1], operators, *side_by_side((chunk, passages, tags)))
+        return (weight, totals), (seen, step_by_step(kept, lanes))
 
     recompute = cells.width.size * method.footprint > _MOST_KEPT
     if len(chunks.width) == 1:

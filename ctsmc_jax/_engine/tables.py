@@ -66,7 +66,7 @@ _look_up.defjvp(_look_up_jvp, symbolic_zeros=True)
 
 
 class Table(eqx.Module):
-    """A law's `log_survival` for positive ages. `slopes` are the coefficients' derivatives."""
+    """A law's log cumulative hazard. `slopes` are the coefficients' derivatives."""
 
     parameters: Float[Array, " parameter"]
     coefficients: Float[Array, "power piece"]
@@ -74,16 +74,16 @@ class Table(eqx.Module):
     centre: Float[Array, ""]
     spread: Float[Array, ""]
 
-    def log_survival(self, age: Array) -> Array:
-        reach = _reach(age)
-        distance = jnp.clip(jnp.log(age) - self.centre, -reach, reach)
+    def _log_cumulative_hazard(self, log_age: Array) -> Array:
+        reach = _reach(log_age)
+        distance = jnp.clip(log_age - self.centre, -reach, reach)
         side = jnp.where(distance < 0, -1.0, 1.0)
         place = _warp(side * distance * (1 / self.spread)) * (_PIECES / _warp(reach / self.spread))
         place = _PIECES + side * place
         start = jnp.clip(jnp.floor(stop_gradient(place)), 0, 2 * _PIECES - 1)
         piece = jnp.clip(start.astype(jnp.int32), 0, 2 * _PIECES - 1)
         tables = self.parameters, self.coefficients, self.slopes
-        return -jnp.exp(_look_up(*tables, piece, place - start - 0.5))
+        return _look_up(*tables, piece, place - start - 0.5)
 
 
 def _reach(like: Array) -> float:

@@ -16,6 +16,7 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from .._arrays import is_traced
+from .._compile import compiled
 from .._data.frames import to_frame
 from .._data.labels import Labels
 from .._data.table import Data
@@ -71,7 +72,7 @@ class JumpCounts(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@compiled
 def _tilted(model: Model, problem: Problem, angles: Array) -> Totals:
     method, cells = method_and_cells(model, problem)
 
@@ -114,14 +115,18 @@ class _Transform:
 
     def __call__(self, angles: np.ndarray) -> Complex[np.ndarray, "angle subject"]:
         batches = np.split(angles, range(len(_CHECKED) - 1, len(angles), len(_CHECKED) - 1))
-        logs = [_log_transform(self.model, self.problem, batch)[1][:, self.last] for batch in batches]
+        logs = [
+            _log_transform(self.model, self.problem, batch)[1][:, self.last] for batch in batches
+        ]
         return np.concatenate(logs)
 
     def tripled(self, logs: np.ndarray) -> np.ndarray:
         """From the angles 2πk/m up to π, to those of 3m. Angles far from any peak are left out."""
         size = 2 * len(logs) - 1
         index = np.arange((3 * size + 1) // 2)
-        nearby = np.maximum(logs.real[index // 3], logs.real[np.minimum(index // 3 + 1, len(logs) - 1)])
+        nearby = np.maximum(
+            logs.real[index // 3], logs.real[np.minimum(index // 3 + 1, len(logs) - 1)]
+        )
         # The log modulus bends by about the variance at most, which bounds it between neighbours.
         bound = nearby + self.variance * (2 * np.pi / size) ** 2
         wanted = (index % 3 > 0) & (bound[:, self.possible] > _NEGLIGIBLE).any(1)
@@ -163,7 +168,9 @@ def jump_counts(
     """
     check(model, data)
     if is_traced(model, data, mesh):
-        raise ModelError("jump_counts gives a result of unknown size; call it outside jit, grad and vmap")
+        raise ModelError(
+            "jump_counts gives a result of unknown size; call it outside jit, grad and vmap"
+        )
     check_tol(tol)
     tol = min(tol, (mesh._recipe.tol if mesh is not None else None) or tol)
     with on_host():

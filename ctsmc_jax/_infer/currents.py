@@ -2,13 +2,12 @@
 
 from typing import TYPE_CHECKING, Any, Literal
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from .._compile import compiled
 from .._data.frames import to_frame
 from .._data.table import Data
 from .._engine.cell import Cell, Passage
@@ -75,34 +74,45 @@ class Currents(OverTime):
         return to_frame(columns | {name: np.ravel(getattr(self, name)) for name in _FIELDS})
 
 
-@eqx.filter_jit
+@compiled
 def _currents(model: Model, problem: Problem) -> Outcome:
     method, cells = method_and_cells(model, problem)
     stops = problem.stops
     assert stops.peek is not None
 
     def report(_: None, operators: Any, cells: Cell, passages: Passage, __: None) -> tuple:
-        return None, jax.vmap(jax.vmap(method.instant))(operators, cells, passages)
+        return None, method.instant(operators, cells, passages)
 
     seen, _, instants = forward_backward(method, cells, problem.used, report, complete=True)
     flow, backward_in, beta = (at_stops(problem, each) for each in instants)
 
     # Where a stay leads can depend on its age, and so on the past. If it cannot end now, it does not.
     out = flow.sum(2, keepdims=True)
-    usual = under_covariates(model, problem, jnp.arange(len(stops.gap)), lambda *given: embedded(*given)[0])
+    usual = under_covariates(
+        model, problem, jnp.arange(len(stops.gap)), lambda *given: embedded(*given)[0]
+    )
     direction = jnp.where(out != 0, flow / jnp.where(out != 0, out, 1), usual)
     backward_out = (direction * backward_in[:, None]).sum(2)
     if stops.watched is not None:
         flow = flow * ~stops.watched[:, None, None]
     forward_in, forward_out = flow.sum(1), flow.sum(2)
-    rates = jnp.stack([forward_in, forward_out, forward_in * backward_in, forward_out * backward_out], 1)
+    rates = jnp.stack(
+        [forward_in, forward_out, forward_in * backward_in, forward_out * backward_out], 1
+    )
     pure = jnp.stack([backward_in, backward_out, filtered(problem, seen), beta], 1)
 
     # A rate is held to the tolerance over a typical gap, or relatively where it is large.
     real = ~stops.peek & (stops.subject < len(problem.weights))
     typical = stops.gap.sum() / jnp.maximum((real & ~stops.first).sum(), 1)
     checked = jnp.arcsinh(jnp.concatenate([rates * typical, pure], 1)).reshape(len(flow), -1)
-    answer = (*rates[:, :2].swapaxes(0, 1), backward_in, backward_out, *rates[:, 2:].swapaxes(0, 1), pure[:, 2], beta)
+    answer = (
+        *rates[:, :2].swapaxes(0, 1),
+        backward_in,
+        backward_out,
+        *rates[:, 2:].swapaxes(0, 1),
+        pure[:, 2],
+        beta,
+    )
     return Outcome(totals(problem, seen), jnp.where(stops.peek[:, None], checked, 0), answer)
 
 

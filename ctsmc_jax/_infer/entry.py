@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._compile import compiled
 from .._data.table import Data
 from .._engine.cell import Cell, Passage
 from .._engine.quadrature import gauss
@@ -39,14 +39,12 @@ class EntryWeights(NamedTuple):
     log_exit: Float[np.ndarray, " subject"]
 
 
-@eqx.filter_jit
+@compiled
 def _weights(model: Model, problem: Problem) -> Outcome:
     method, cells = method_and_cells(model, problem)
 
     def report(_: None, __: Any, cells: Cell, passages: Passage, ___: None) -> tuple:
-        mass, scale = passages.alive
-        total = (mass.sum(-1) * jnp.exp(scale)).sum(-1)[..., None, None]
-        return None, (passages.probe * total, -passages.trace.scale)
+        return None, (passages.probe * passages.alive.total, -passages.trace.scale)
 
     seen, _, answer = forward_backward(method, cells, problem.used, report)
     return Outcome(totals(problem, seen), jnp.zeros(()), answer)

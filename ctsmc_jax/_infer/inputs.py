@@ -8,9 +8,9 @@ from jax import Array
 from jaxtyping import Float, Inexact
 
 from .._arrays import namespace
-from .._engine.cell import Cell, Method, log_ratios
+from .._engine.cell import Cell, Method
 from .._engine.cohorts import Cohorts
-from .._engine.hazards import gather, modify
+from .._engine.hazards import gather
 from .._engine.history import schedule
 from .._engine.markov import Markov
 from .._engine.scaled import Seen
@@ -38,7 +38,7 @@ def under_covariates(model: Model, problem: Problem, stops: Array, function: Any
         return jnp.broadcast_to(value, (len(stops), *value.shape))
 
     def one(covariates: Array) -> Array:
-        return function(model.chain, log_ratios(effects, covariates))
+        return function(model.chain, (effects * covariates[:, None, None]).sum(0))
 
     covariates = _take(problem.stops.covariates, stops)
     return jax.lax.map(jax.checkpoint(one), covariates, batch_size=256)  # pyright: ignore
@@ -71,7 +71,9 @@ def _means(model: Model, problem: Problem) -> Float[Array, "stop state"] | None:
     if problem.stops.peek is not None:
         return under_covariates(model, problem, jnp.arange(len(problem.stops.gap)), means)
     if model.start == "equilibrium":
-        return _take(under_covariates(model, problem, problem.first_stop, means), problem.stops.subject)
+        return _take(
+            under_covariates(model, problem, problem.first_stop, means), problem.stops.subject
+        )
     return None
 
 
@@ -112,11 +114,13 @@ def method_and_cells(model: Model, problem: Problem) -> tuple[Method, Cell]:
     """The way across cells that suits the chain, and the cells."""
     layout, scheme = problem.layout, problem.scheme
     reading = jnp.where(layout.closes[..., None], _take(_readings(model, problem), layout.visit), 0)
-    cells = geometry(problem)._replace(reading=reading, means=_take(_means(model, problem), layout.visit))
+    cells = geometry(problem)._replace(
+        reading=reading, means=_take(_means(model, problem), layout.visit)
+    )
     hazards = gather(channels(model.chain), None if scheme is None else scheme.order + 2)
     if scheme is None:
         rate = -hazards.log_survival(jnp.ones(()))
-        rates = hazards.by_state(rate[:, None] * modify(hazards, None).route)
+        rates = hazards.by_state(rate[:, None] * hazards.route)
         return Markov(rates, _effects(model)), cells
     assert problem.ruler is not None
     return Cohorts(hazards, _effects(model), jnp.asarray(problem.ruler.before), scheme), cells

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from .._compile import compiled
 from .._engine.cell import Cell, Passage
 from .._engine.scaled import Seen
 from .._engine.sweeps import forward, forward_backward
@@ -39,7 +39,7 @@ def filtered(problem: Problem, seen: Seen) -> Float[Array, "stop state"]:
     return mass / jnp.where(total != 0, total, 1)
 
 
-@eqx.filter_jit
+@compiled
 def filtering(model: Model, problem: Problem) -> Outcome:
     """The forward sweep. The answer is the filtered probabilities."""
     seen = forward(*method_and_cells(model, problem), problem.used)
@@ -47,7 +47,7 @@ def filtering(model: Model, problem: Problem) -> Outcome:
     return Outcome(totals(problem, seen), probs, probs)
 
 
-@eqx.filter_jit
+@compiled
 def smoothing(model: Model, problem: Problem) -> Outcome:
     """Both sweeps. The answer is a `Posterior`."""
     method, cells = method_and_cells(model, problem)
@@ -58,10 +58,10 @@ def smoothing(model: Model, problem: Problem) -> Outcome:
     ) -> tuple[Array, Any]:
         time, jumps = method.expected(operators, cells, passages)
         if cells.counted is not None:
-            time, jumps = time * cells.counted[..., None], jumps * cells.counted[..., None, None]
+            time, jumps = time * cells.counted, jumps * cells.counted
         # Padding within a chunk has the subject 0 and no jumps.
-        jumps_so_far = jumps_so_far.at[subject].add(jumps, mode="drop")
-        return jumps_so_far, (passages.posterior, time, jumps.sum(-2))
+        jumps_so_far = jumps_so_far.at[subject].add(jnp.moveaxis(jumps, -1, 0), mode="drop")
+        return jumps_so_far, (passages.posterior, time, jumps.sum(0))
 
     owner = jnp.take(problem.stops.subject, problem.layout.visit, mode="fill", fill_value=subjects)
     seen, jumps, (posterior, time, entries) = forward_backward(

@@ -9,8 +9,8 @@ from .inputs import weighted_total
 from .kernels import Outcome, filtering
 from .mesh import Mesh
 from .problem import Problem
-from .record import make_record
 from .readings import check
+from .record import make_record
 from .solve import delivered, solve
 
 

@@ -15,9 +15,9 @@ from .kernels import Outcome, filtering, smoothing
 from .likelihood import total
 from .mesh import Mesh
 from .possible import require_possible
+from .readings import check
 from .record import make_record, read_at
 from .results import OverTime, at_places, places
-from .readings import check
 from .solve import delivered, solve
 
 if TYPE_CHECKING:

@@ -75,7 +75,10 @@ class Mesh(eqx.Module):
     @classmethod
     def uniform(cls, data: Data, cells_per_gap: int, order: int = 3) -> "Mesh":
         """Cut every gap into equal cells. The shape is static, so the times may be traced."""
-        for name, value, most in (("cells_per_gap", cells_per_gap, MAX_CELLS), ("order", order, MAX_ORDER)):
+        for name, value, most in (
+            ("cells_per_gap", cells_per_gap, MAX_CELLS),
+            ("order", order, MAX_ORDER),
+        ):
             if not isinstance(value, (int, np.integer)) or not 1 <= value <= most:
                 raise ModelError(f"{name} is {value!r}; give a whole number from 1 to {most:,}")
         stops = visit_stops(data)
@@ -140,7 +143,9 @@ def cells_for(mesh: Mesh, model: Model, record: Record, roomy: bool = False) -> 
     With `roomy` the scheme is the one already compiled to check the mesh.
     """
     if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh is {type(mesh).__name__}; pass a Mesh, or give other options by name")
+        raise TypeError(
+            f"mesh is {type(mesh).__name__}; pass a Mesh, or give other options by name"
+        )
     plan, recipe = mesh._plan, mesh._recipe
     visits = len(mesh._marked if plan is None else plan.of_visit)
     if visits != len(record.of_visit):
@@ -163,7 +168,9 @@ def cells_for(mesh: Mesh, model: Model, record: Record, roomy: bool = False) -> 
     gaps = xp.asarray(plan.gaps)
     if record.asked is None and (markov or recipe.blocks):
         fits = _same_structure(mesh, record.stops) & xp.all(record.stops.gap <= _SLACK * gaps)
-        return (Cells(mesh._layout, None, None, fits) if markov else own_cells(mesh, roomy))._replace(fits=fits)
+        return (
+            Cells(mesh._layout, None, None, fits) if markov else own_cells(mesh, roomy)
+        )._replace(fits=fits)
 
     # No error can be estimated here, so every gap gets more cells than any would be expected to need.
     needed = 2 * plan.density * plan.grading.length(record.stops.gap, record.fresh)
@@ -171,11 +178,15 @@ def cells_for(mesh: Mesh, model: Model, record: Record, roomy: bool = False) -> 
     if markov:
         counts = np.full(len(needed), recipe.most)
     elif not is_traced(needed, plan, record.visit):
-        counts = np.maximum(plan.counts[plan.of_visit[record.visit]], np.ceil(needed).astype(int)) + 2
+        counts = (
+            np.maximum(plan.counts[plan.of_visit[record.visit]], np.ceil(needed).astype(int)) + 2
+        )
     layout, index, _ = _cut(record.stops, counts)
     if markov:
         return Cells(layout, None, None, np.array(True))
-    scheme = recipe.sizes._replace(prehistory=prehistory).scheme(recipe.level + 1, more_blocks(2 * recipe.blocks))
+    scheme = recipe.sizes._replace(prehistory=prehistory).scheme(
+        recipe.level + 1, more_blocks(2 * recipe.blocks)
+    )
     layout = graded(layout, index, plan.grading, record, counts)
     return Cells(layout, plan.grading.ruler(scheme), scheme, xp.all(needed <= 2 * counts))
 

@@ -1,9 +1,9 @@
 """A first guess at a mesh from the model's laws, and meshes built from counts of cells."""
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._compile import compiled
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._engine.grading import LOG_AGES, TUNE, Grading, Sizes, grade, more_blocks
@@ -22,13 +22,13 @@ LARGE = 1024
 _ROOMS = (24, 48, 96, 192, 384)
 
 
-@eqx.filter_jit
+@compiled
 def _cumulative_hazards(model: Model, ages: Array, log_ratios: Array) -> Array:
     """[stay, age]: of each state that can be left, or of each channel where one is drawn."""
     hazards = gather(channels(model.chain), None)
-    factor = modify(hazards, log_ratios).factor
+    factor = modify(hazards, log_ratios[..., None]).factor
     assert factor is not None
-    hazard = -hazards.log_survival(ages) * factor[:, None]
+    hazard = -hazards.log_survival(ages) * factor
     return hazard if hazards.kind == "drawn" else hazards.by_state(hazard)
 
 
@@ -58,7 +58,11 @@ class Planner:
         hazard, remembers = np.exp(LOG_AGES)[None], np.array([False])
         if not self.markov and jumps.any():
             ratios = np.zeros(jumps.shape)
-            for name, column in zip(sorted(model.effects or ()), np.transpose(stops.covariates) if model.effects else (), strict=True):
+            for name, column in zip(
+                sorted(model.effects or ()),
+                np.transpose(stops.covariates) if model.effects else (),
+                strict=True,
+            ):
                 ratios += np.asarray((model.effects or {})[name]) * column.mean()
             hazard = np.asarray(_cumulative_hazards(model, np.exp(log_age), ratios))
             if np.isnan(hazard).any():
@@ -72,7 +76,11 @@ class Planner:
             # that is only exponential for now still needs history for its gradient.
             idle = np.isclose(hazard[:, -1], hazard[:, 0] * np.exp(np.ptp(LOG_AGES)), rtol=1e-9)
             laws = channels(model.chain).laws if idle.any() else ()
-            remembers = ~idle if sum(type(law) is Exponential for law in laws) >= idle.sum() else idle | True
+            remembers = (
+                ~idle
+                if sum(type(law) is Exponential for law in laws) >= idle.sum()
+                else idle | True
+            )
         spans = np.add.reduceat(stops.gap, np.flatnonzero(stops.first))
         return grade(
             log_age,
@@ -117,14 +125,26 @@ class Planner:
             layout = graded(layout, index, self.grading, record, counts)
         plan = Plan(self.grading, np.array(self.density), counts, stops.gap, record.of_visit)
         most, order = max(int(counts.max()), 1), self.sizes.order + level
-        recipe = Recipe(most, order, self.longest(counts), self.sizes, level, blocks, room, self.tol, self.model.end)
+        recipe = Recipe(
+            most,
+            order,
+            self.longest(counts),
+            self.sizes,
+            level,
+            blocks,
+            room,
+            self.tol,
+            self.model.end,
+        )
         return Mesh(np.array(np.nan), layout, stops.first, marked(stops), plan, recipe)
 
     def refusal(self, stop: int, cause: str) -> AccuracyError:
         """The error that names the worst gap, and the model's time scale beside it."""
         gap = float(self.record.stops.gap[stop])
-        scale = "" if self.markov or not gap else (
-            f", where the model's time scale is about {gap / float(self.lengths[stop]):.3g}"
+        scale = (
+            ""
+            if self.markov or not gap
+            else (f", where the model's time scale is about {gap / float(self.lengths[stop]):.3g}")
         )
         return AccuracyError(
             f"no mesh meets tol={self.tol:g}: {cause}. The worst gap is the one of {gap:.6g} by "

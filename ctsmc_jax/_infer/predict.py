@@ -32,9 +32,13 @@ Covariates = Mapping[str, Any] | None
 _TOL = {64: 1e-9, 32: 1e-7}
 
 
-def _parts(subject: Model | AnyChain, covariates: Covariates) -> tuple[AnyChain, Any, dict[str, Any]]:
+def _parts(
+    subject: Model | AnyChain, covariates: Covariates
+) -> tuple[AnyChain, Any, dict[str, Any]]:
     """The chain, its effects and the values of their covariates."""
-    chain, effects = (subject.chain, subject.effects) if isinstance(subject, Model) else (subject, None)
+    chain, effects = (
+        (subject.chain, subject.effects) if isinstance(subject, Model) else (subject, None)
+    )
     if not isinstance(chain, AnyChain):
         raise ModelError(f"a prediction needs a chain or a model, not a {type(subject).__name__}")
     values = dict(covariates or {})
@@ -54,7 +58,9 @@ def scenario(subject: Model | AnyChain, at: Any, covariates: Covariates) -> tupl
     """A subject for each state, who enters it at time 0 and has an empty row at each time."""
     chain, effects, values = _parts(subject, covariates)
     if is_traced(at):
-        raise DataError("at is traced, but it fixes the mesh; pass it as a NumPy array from outside")
+        raise DataError(
+            "at is traced, but it fixes the mesh; pass it as a NumPy array from outside"
+        )
     at = np.atleast_1d(np.asarray(at))
     if at.ndim != 1 or at.dtype.kind not in "iuf" or not (np.isfinite(at) & (at >= 0)).all():
         raise DataError("at must be a list of finite numbers, 0 or more: the times since entry")
@@ -70,7 +76,9 @@ def scenario(subject: Model | AnyChain, at: Any, covariates: Covariates) -> tupl
     return Model(chain, effects=effects), data
 
 
-def _sweep(verb: str, kernel: Kernel, model: Model, data: Data, mesh: Mesh | None, tol: float | None) -> Any:
+def _sweep(
+    verb: str, kernel: Kernel, model: Model, data: Data, mesh: Mesh | None, tol: float | None
+) -> Any:
     tol = _TOL[8 * float_dtype().itemsize] if tol is None else tol
     if mesh is None and is_traced(model, data):
         # Under grad alone the values can still be read, which is enough to choose a mesh.

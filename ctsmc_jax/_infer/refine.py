@@ -13,7 +13,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import float_dtype, is_traced
+from .._arrays import float_dtype, is_staging, is_traced
+from .._compile import compiled
 from .._data.table import Data
 from .._engine.grading import BLOCK_SIZES, FINEST_LEVEL, more_blocks
 from .._errors import AccuracyError, ModelError
@@ -39,7 +40,7 @@ _MEAN_SHARE, _PEAK_SHARE = 0.6, 4.0
 def on_host() -> Iterator[None]:
     """Compute now and in float64, even where a caller is tracing other values or uses float32."""
     with contextlib.ExitStack() as stack:
-        if is_traced(jax.device_put(np.float32(0))):
+        if is_staging():
             stack.enter_context(jax.ensure_compile_time_eval())
         stack.enter_context(jax.enable_x64(True))
         yield
@@ -63,7 +64,7 @@ def check_tol(tol: float) -> None:
         )
 
 
-@jax.jit
+@compiled
 def _pairs(problem: Problem) -> Any:
     return geometry(problem).pair
 
@@ -130,7 +131,9 @@ class _Search:
     def compare(self, coarse: Outcome, fine: Outcome) -> _Comparison:
         first, tol = self.planner.record.stops.first, self.planner.tol
         with np.errstate(all="ignore"):
-            error = np.abs(log_normalisers(coarse.totals, first) - log_normalisers(fine.totals, first))
+            error = np.abs(
+                log_normalisers(coarse.totals, first) - log_normalisers(fine.totals, first)
+            )
             local = np.abs(coarse.checked - fine.checked)[: len(first)].max(1, initial=0)
         known = np.isfinite(error)
         lost = np.zeros_like(known)
@@ -190,7 +193,16 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
         finer, fine = search.run(planner.build(_finer(planner, counts), level, room, room))
         mesh, coarse = search.run(planner.build(counts, level, blocks, room))
         found = search.compare(coarse, fine)
-        LOG.append((level, int(counts.sum()), (blocks, own_cells(mesh, True).scheme), float(found.mean.sum()), float(found.peak.max()), int(found.lost.sum())))
+        LOG.append(
+            (
+                level,
+                int(counts.sum()),
+                (blocks, own_cells(mesh, True).scheme),
+                float(found.mean.sum()),
+                float(found.peak.max()),
+                int(found.lost.sum()),
+            )
+        )
         if found.excess <= 1:
             return _estimated(mesh, found, planner.tol), finer, fine
 
@@ -219,7 +231,9 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
         grown = np.ceil(counts * np.minimum(growth, 3)).astype(int)
         counts = np.where(planner.cuttable & (growth > 1), grown, counts)
         repeats, before = repeats + (gain > 1), found.excess
-    cause = "its probability underflows or is 0" if found.lost.any() else "finer meshes still disagree"
+    cause = (
+        "its probability underflows or is 0" if found.lost.any() else "finer meshes still disagree"
+    )
     raise planner.refusal(int(_wanted_gain(found).argmax()), cause)
 
 

@@ -51,7 +51,9 @@ def places(model: Model, data: Data, at: AnyArray) -> Places:
     if at is None:
         return Places(data.times, data.subject_index, data.labels, model.chain.states)
     subjects = np.arange(data.n_subjects).repeat(len(at))
-    return Places(namespace(at).tile(at, data.n_subjects), subjects, data.labels, model.chain.states)
+    return Places(
+        namespace(at).tile(at, data.n_subjects), subjects, data.labels, model.chain.states
+    )
 
 
 def at_places(by_stop: AnyArray, valid: AnyArray, data: Data, record: Record) -> Array:

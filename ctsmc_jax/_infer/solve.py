@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float_dtype, is_traced
+from .._arrays import float_dtype, is_staging, is_traced
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import AccuracyError
@@ -20,7 +20,13 @@ from .refine import Kernel, check_tol, on_host, refine, require_concrete, widene
 
 
 def solve(
-    verb: str, kernel: Kernel, model: Model, data: Data, record: Record, mesh: Mesh | None, tol: float
+    verb: str,
+    kernel: Kernel,
+    model: Model,
+    data: Data,
+    record: Record,
+    mesh: Mesh | None,
+    tol: float,
 ) -> Outcome:
     """The kernel's outcome: traced and exact in size, or else padded NumPy arrays."""
     traced = is_traced(model, data, record, mesh)
@@ -32,7 +38,7 @@ def solve(
         check_tol(tol)
         with on_host():
             return refine(Planner(*widened((model, data, record)), tol, False), kernel)[2]
-    traced = traced or is_traced(jax.device_put(np.float32(0)))
+    traced = traced or is_staging()
     roomy = not traced and len(record.visit) <= LARGE
     problem = assemble(model, data, record, cells_for(mesh, model, record, roomy))
     if traced:
@@ -49,4 +55,6 @@ def solve(
 
 def delivered(array: Any) -> jax.Array:
     """A result as a JAX array of the user's float type, at no cost in compilation."""
-    return jnp.asarray(array) if is_traced(array) else jax.device_put(np.asarray(array, float_dtype()))
+    return (
+        jnp.asarray(array) if is_traced(array) else jax.device_put(np.asarray(array, float_dtype()))
+    )

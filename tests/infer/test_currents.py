@@ -65,7 +65,9 @@ def test_the_two_sided_integral_gives_the_posterior():
     for x, law in enumerate(model.chain.waiting):
         law = stats.gamma(float(law.shape), scale=float(law.scale))
         begun = np.append(0, nodes[early])
-        entries = np.append(INITIAL[x], (weights * currents.forward_in[:, x] / upsilon[:, x])[early])
+        entries = np.append(
+            INITIAL[x], (weights * currents.forward_in[:, x] / upsilon[:, x])[early]
+        )
         exits = (weights * currents.backward_out[:, x] * upsilon[:, x])[~early]
         outlasting = law.sf(TIMES[-1] - begun) * np.exp(through[-1, x])
         posterior.append(entries @ (law.pdf(nodes[~early] - begun[:, None]) @ exits + outlasting))
@@ -76,7 +78,9 @@ def test_the_gradient_in_a_rows_log_likelihoods_is_the_posterior():
     model = ct.Model(erlang().chain, ct.Given(), initial=INITIAL)
     data = ct.Data(TIMES, normal_log_likelihoods(VALUES, [0, 1, 2], 0.5))
     mesh = ct.make_mesh(model, data)
-    slopes = eqx.filter_jit(eqx.filter_grad(lambda data: ct.log_likelihood(model, data, mesh)))(data)
+    slopes = eqx.filter_jit(eqx.filter_grad(lambda data: ct.log_likelihood(model, data, mesh)))(
+        data
+    )
     close(slopes.values, ct.smooth(erlang(), short_record()).probs, 1e-5)
     close(slopes.values, solve_model(erlang(), TIMES, VALUES).smoothed, 1e-5)
 

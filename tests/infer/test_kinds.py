@@ -8,8 +8,18 @@ from scipy import integrate, linalg, stats
 import ctsmc_jax as ct
 from tests.oracles.phases import Phases, normal_log_likelihoods, solve_model
 
-from .examples import INITIAL, TIMES, VALUES, close, erlang, markov, one_way, short_record
-from .examples import three_states, weibull
+from .examples import (
+    INITIAL,
+    TIMES,
+    VALUES,
+    close,
+    erlang,
+    markov,
+    one_way,
+    short_record,
+    three_states,
+    weibull,
+)
 
 BUDGET = 1e-6 * len(TIMES)
 LOGS = normal_log_likelihoods(VALUES, [0, 1, 2], 0.5)
@@ -144,7 +154,8 @@ def test_two_stays_against_a_convolution(law, exact):
 
     edges = exact.cdf(np.array([0, 0.6, 1.0, 1.1, 1.15, 1.2, 1.25, 1.5]))
     expected = sum(
-        integrate.quad(second_stay, *pair, epsabs=1e-11)[0] for pair in zip(edges, edges[1:], strict=False)
+        integrate.quad(second_stay, *pair, epsabs=1e-11)[0]
+        for pair in zip(edges, edges[1:], strict=False)
     )
     data = ct.Data([0, 1.5, 2.4], [0, 1, 1])
     model = two_stays(law)

@@ -24,7 +24,9 @@ def noisy(law=EXPONENTIAL, levels=("a", "b")):
 
 
 def gradient(model, data):
-    return eqx.filter_jit(eqx.filter_grad(ct.log_likelihood))(model, data, ct.make_mesh(model, data))
+    return eqx.filter_jit(eqx.filter_grad(ct.log_likelihood))(
+        model, data, ct.make_mesh(model, data)
+    )
 
 
 @BOTH_WAYS

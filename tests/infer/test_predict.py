@@ -12,7 +12,10 @@ from .examples import JUMP, close, erlang, markov
 
 AT = np.array([2.5, 0, 0.3, 2.5, 7])
 OCCUPANCIES = [
-    ({"ab": (1.5, 1), "bc": (2, 1.5), "ca": (2.5, 0.8)}, [0.3308660317, 0.4477227478, 0.2214112206]),
+    (
+        {"ab": (1.5, 1), "bc": (2, 1.5), "ca": (2.5, 0.8)},
+        [0.3308660317, 0.4477227478, 0.2214112206],
+    ),
     ({"ab": (2, 2), "ac": (3, 5), "bc": (2, 2.5)}, [0.0109764852, 0.3998679023, 0.5891556125]),
     (
         {"ab": (1.43, 8.72), "ac": (0.44, 418.32), "bc": (0.71, 6.78)},
@@ -53,7 +56,9 @@ def test_first_passage_under_competing_risks():
 def test_covariates_must_be_given_and_are_used():
     model = markov(effects={"z": np.log(2) * (1 - np.eye(3))})
     generator = Phases.of(model.chain).generator
-    close(ct.transition_probs(model, [1], covariates={"z": 1})[0], linalg.expm(2 * generator), 1e-12)
+    close(
+        ct.transition_probs(model, [1], covariates={"z": 1})[0], linalg.expm(2 * generator), 1e-12
+    )
     with pytest.raises(ct.ModelError, match="give one value for each"):
         ct.transition_probs(model, [1])
 

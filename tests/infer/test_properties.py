@@ -53,8 +53,14 @@ def test_order_unit_origin_labels_and_empty_rows(seed, power, origin):
     same(erlang(shapes, scales * 10.0**power), columns | {"times": times * 10.0**power}, expected)
     same(model, columns | {"times": times + origin}, expected)
 
-    extra = {"times": times[0] + random.random(), "values": np.nan, "subjects": columns["subjects"][0]}
-    same(model, {name: np.append(c, extra[name]) for name, c in columns.items()}, expected, slice(-1))
+    extra = {
+        "times": times[0] + random.random(),
+        "values": np.nan,
+        "subjects": columns["subjects"][0],
+    }
+    same(
+        model, {name: np.append(c, extra[name]) for name, c in columns.items()}, expected, slice(-1)
+    )
 
     new = random.permutation(3)
     chain = ct.Chain(JUMP[new][:, new], [model.chain.waiting[x] for x in new])

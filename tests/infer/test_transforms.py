@@ -121,7 +121,8 @@ def test_the_error_falls_at_twice_the_order(order):
     times = np.arange(5) * 0.6
     data, exact = ct.Data(times, VALUES[:5]), solve_model(erlang(), times, VALUES[:5])
     errors = [
-        ct.log_likelihood(erlang(), data, ct.Mesh.uniform(data, cells, order)) - exact.log_likelihood
+        ct.log_likelihood(erlang(), data, ct.Mesh.uniform(data, cells, order))
+        - exact.log_likelihood
         for cells in (5, 8)
     ]
     assert np.log(errors[0] / errors[1]) / np.log(8 / 5) == pytest.approx(2 * order, abs=0.35)
@@ -151,7 +152,9 @@ def test_float32():
     with jax.enable_x64(False):
         model, data = erlang(), ct.Data(times, values)
         mesh = ct.make_mesh(model, data)
-        value, slopes = eqx.filter_jit(eqx.filter_value_and_grad(ct.log_likelihood))(model, data, mesh)
+        value, slopes = eqx.filter_jit(eqx.filter_value_and_grad(ct.log_likelihood))(
+            model, data, mesh
+        )
         probs = ct.smooth(model, data, mesh).probs
         with pytest.raises(ct.AccuracyError, match="jax_enable_x64"):
             ct.make_mesh(model, data, tol=1e-9)
