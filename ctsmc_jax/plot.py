@@ -1,6 +1,6 @@
 """Pictures of results and models. Each function takes `ax=None` and returns matplotlib axes.
 
-matplotlib is an extra: `pip install 'ctsmc-jax[plot]'`.
+They need matplotlib, which the extra `plot` installs.
 """
 
 from ._plot.checks import hazards, prevalence, residuals

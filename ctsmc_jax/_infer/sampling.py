@@ -16,6 +16,7 @@ from .entry import entry_weights
 from .host import generator, possible_record, require_concrete, whole_number
 from .mesh import Mesh
 from .path import Draws, Store
+from .refine import check_tol
 
 
 def sample_paths(
@@ -33,6 +34,9 @@ def sample_paths(
     guides them.
     """
     require_concrete("sample_paths", key, model, data, n, mesh)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh is {mesh!r:.60}; call sample_paths(key, model, data, n, mesh)")
+    check_tol(tol)
     rng, count = generator(key), whole_number(n, "n", 1)
     if count.ndim:
         raise DataError(f"n is {n!r:.60}; give one number of draws, the same for every subject")

@@ -29,12 +29,14 @@ _RULES = ("count", "paper", "density")
 _NEIGHBOURS = 2
 # An unbounded hazard is held constant below this share of a subject's shortest gap.
 _CAP = 1 / 8
+# The draw from which a long record's search starts need only be plausible.
+_START_TOL = 1e-3
 
 
 def viterbi(
     model: Model,
     data: Data,
-    mesh: Mesh | None = None,
+    mesh: Mesh | int | None = None,
     *,
     jumps: Any = None,
     rule: Rule = "count",
@@ -47,6 +49,7 @@ def viterbi(
 
     Args:
         jumps: The number of jumps, for all subjects or for each. By default `rule` chooses it.
+            It may also stand third, in place of a mesh.
         rule: "count" takes the likeliest number of jumps, which does not depend on the unit of
             time. "paper" ranks by density times P(count | rows), and "density" by density alone.
         mesh, tol: The accuracy of P(count | rows). The counts that hold all but `tol` are ranked.
@@ -55,7 +58,9 @@ def viterbi(
     if not isinstance(rule, str) or rule not in _RULES:
         raise ModelError(f"rule is {rule!r:.60}; choose one of {listing(_RULES)}")
     if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh is {type(mesh).__name__}; pass a Mesh, and jumps= or rule= by name")
+        if jumps is not None or isinstance(mesh, str):
+            raise TypeError(f"mesh is {mesh!r:.60}; pass a Mesh, and jumps= or rule= by name")
+        mesh, jumps = None, mesh
     check_tol(tol)
     search = _Search(model, data, mesh, rule, tol)
     if jumps is not None:
@@ -181,7 +186,7 @@ class _Search:
         if not len(subjects):
             return []
         rng, some = np.random.default_rng(0), take_subjects(self.data, subjects)
-        drawn, record = posterior_stays(rng, self.model, some, 1, None, max(self.tol, 1e-4))
+        drawn, record = posterior_stays(rng, self.model, some, 1, None, max(self.tol, _START_TOL))
         shift = 2 * (self.record.timeline.first[subjects] - record.timeline.first)
         entry = Points(drawn.entry.time, drawn.entry.place + shift[drawn.path])
         drawn = Stays(subjects, drawn.offsets, drawn.state, entry)

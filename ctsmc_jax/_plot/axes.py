@@ -17,9 +17,7 @@ def pyplot() -> Any:
     try:
         import matplotlib.pyplot
     except ImportError as error:
-        raise ImportError(
-            "plots need matplotlib; install it with: pip install 'ctsmc-jax[plot]'"
-        ) from error
+        raise ImportError("plots need matplotlib; run: pip install matplotlib") from error
     return matplotlib.pyplot
 
 
