@@ -10,6 +10,7 @@ from .._data.table import Data
 from .._infer.readings import encode
 from .._model.emissions import Categorical, Emission, Independent, Normal, Poisson, levels_of
 from .._model.model import Model
+from .processes import pooled
 
 Readings = Float[np.ndarray, " row"]
 Allowed = Bool[np.ndarray, "row state"]
@@ -39,10 +40,12 @@ def guess_emissions(model: Model, data: Data) -> list[Emission]:
 def _guess(emission: Any, column: Readings, allowed: Allowed, states: tuple, reverse: bool) -> Any:
     if type(emission) is Categorical:
         return _categorical(emission, states, reverse)
+    if type(emission) not in (Normal, Poisson):
+        return emission
     rows = np.flatnonzero(~np.isnan(column) & allowed.any(1))
     rows = rows[:: len(rows) // _MOST_READINGS + 1]
-    readings, allowed = column[rows], allowed[rows]
-    if type(emission) not in (Normal, Poisson) or not rows.size or np.ptp(readings) == 0:
+    readings, allowed = pooled(column[rows]), pooled(allowed[rows])
+    if not readings.size or np.ptp(readings) == 0:
         return emission
     if type(emission) is Poisson:
         centres, _ = _cluster(readings, allowed, emission.rate, reverse)

@@ -1,4 +1,4 @@
-"""Search from several starts, and finish the best."""
+"""Search from several starts in turn, and finish each that may be the best."""
 
 from collections.abc import Sequence
 
@@ -17,6 +17,8 @@ from .starts import from_data, is_hopeless
 MAX_STARTS = 1000
 # Starts that end within this of each other in log-likelihood have reached the same value.
 _SAME = 0.01
+# A later start has to be better by this much to win, which the error of a mesh seldom explains.
+_BETTER = 1e-3
 # A start that is further behind than this when its gradient has become small is not pursued.
 _BEHIND = 5.0
 _SCATTER = 0.7  # units
@@ -29,8 +31,7 @@ class Contest:
         self.objective, self.space = objective, Space(objective.layout, objective.data)
         self.searches: list[Search | None] = []
         self._tol, self._bar = tol, tqdm(disable=True)
-        self._winner: Search | None = None
-        self._reached = 1
+        self._finished: list[Search] = []
         self._refusal = AccuracyError(
             "the log-likelihood, the penalty or a gradient is not finite at any start; give other "
             "starting values, and check any law, emission or penalty of your own"
@@ -38,33 +39,37 @@ class Contest:
 
     @property
     def best(self) -> Search:
-        """Among equals the earliest, so that states keep the roles that the user gave them."""
-        return self._winner or self._within(_SAME)[0]
+        """Among equals the start from the data, whose states keep the order of their readings."""
+        lowest = min(search.point.loss for search in self._finished)
+        return next(search for search in self._finished if search.point.loss <= lowest + _BETTER)
 
     def tally(self) -> str:
-        count = len(self.searches)
-        return f"{self._reached} of {count} starts reached the best value." if count > 1 else ""
+        loss, count = self.best.point.loss, len(self.searches)
+        reached = sum(search.point.loss <= loss + _SAME for search in self.searches if search)
+        return f"{reached} of {count} starts reached the best value." if count > 1 else ""
 
     def run(self, starts: int | Sequence[Model], progress: bool) -> bool:
         """True if the user interrupted it."""
         style = "fit: {n} steps in {elapsed}{postfix}"
         self._bar = tqdm(bar_format=style, disable=not progress, leave=False, delay=1)
         try:
-            self._explore(self._choices(starts))
-            self._winner = self._decide()
-            self._winner.finish()
+            choices = self._choices(starts)
+            self.searches = [None] * len(choices)
+            # The start from the data goes first: its mesh is the likeliest to serve to the end.
+            for place in sorted(range(len(choices)), key=lambda place: place != 1):
+                self.searches[place] = search = self._begin(choices[place])
+                if search:
+                    self._pursue(search)
         except KeyboardInterrupt:
             if not any(self.searches):
                 raise
+            self._finished += filter(None, self.searches)
             return True
         finally:
             self._bar.close()
+        if not self._finished:
+            raise self._refusal
         return False
-
-    def _within(self, margin: float) -> list[Search]:
-        searches = [search for search in self.searches if search]
-        lowest = min(search.point.loss for search in searches)
-        return [search for search in searches if search.point.loss <= lowest + margin]
 
     def _choices(self, starts: int | Sequence[Model]) -> list[list[Vector]]:
         """For each start, the vectors of which the likeliest is taken."""
@@ -86,16 +91,6 @@ class Contest:
             further.append(centre + self.space.units(centre) * scatter)
         return [given, guesses, *([theta] for theta in further)]
 
-    def _explore(self, choices: list[list[Vector]]) -> None:
-        self.searches = [None] * len(choices)
-        # The start from the data goes first, since its mesh is the likeliest to serve to the end.
-        for place in sorted(range(len(choices)), key=lambda place: place != 1):
-            self.searches[place] = search = self._begin(choices[place])
-            if search:
-                search.explore()
-        if not any(self.searches):
-            raise self._refusal
-
     def _begin(self, vectors: list[Vector]) -> Search | None:
         vectors = [self.space.clip(theta) for theta in vectors]
         tol = max(self._tol, ROUGH_TOL) if any(self.searches) else self._tol
@@ -108,20 +103,22 @@ class Contest:
         points = [point for point in map(self.objective, vectors) if point.finite]
         if not points:
             return None
-        point = min(points, key=lambda point: point.loss)
+        lowest = min(point.loss for point in points)
+        point = next(point for point in points if point.loss <= lowest + _BETTER)
         return Search(self.objective, self.space, point, self._tol, self._report)
 
-    def _decide(self) -> Search:
-        """Compare the starts accurately, giving those in flat valleys the time that they need."""
-        contenders = self._within(_BEHIND)
-        if len(contenders) > 1:
-            for search in contenders:
-                search.sharpen()
-            if len(self._within(_SAME)) < len(contenders):
-                for search in contenders:
-                    search.settle()
-        self._reached = len(self._within(_SAME))
-        return self.best
+    def _pursue(self, search: Search) -> None:
+        """Finish a search unless it is far behind, or has come to where another ended."""
+        guide = self.best if self._finished else None
+        search.explore(guide)
+        if guide:
+            if search.point.loss > guide.point.loss + _BEHIND:
+                return
+            search.sharpen()
+            if any(-_BETTER < search.point.loss - s.point.loss < _SAME for s in self._finished):
+                return
+        search.finish()
+        self._finished.append(search)
 
     def _report(self, point: Point) -> None:
         self._bar.set_postfix_str(f"log-likelihood {point.log_likelihood:.3f}", refresh=False)

@@ -11,10 +11,12 @@ from .links import LINKS, SCALE_OF_SUPPORT, differences, standard_errors
 from .naming import listed
 from .objective import Objective
 from .probing import FAR
+from .processes import sum_over_processes
 from .search import Search
 from .space import Space
 
 IDLE, UNIDENTIFIED, CERTAIN = "no row informs it", "not identified", "runs to 1"
+_ODDS = 15.0
 
 Square = Float[np.ndarray, "free free"]
 
@@ -45,7 +47,7 @@ def conclude(search: Search, objective: Objective, space: Space, interrupted: bo
             curvature = curvature._replace(floor=100 * curvature.floor)
         inverse = curvature.inverse() / objective.mean_weight
         scores = curvature.scores * objective.weights[:, None] @ inverse
-        sandwich = scores.T @ scores
+        sandwich = sum_over_processes(scores.T @ scores)
         flat = np.hstack([curvature.axes[:, curvature.flat], flat[:, idle]])
         # A twentieth of the error that each would have if the others were known.
         stiffness = (curvature.axes / units[:, None] ** 2) ** 2 @ np.abs(curvature.values)
@@ -76,18 +78,22 @@ def _notes(
     spread: tuple[Square, Matrix] | None,
 ) -> dict[str, str]:
     """What is wrong with each named parameter, judged on its own log or logit scale."""
-    natural, notes = objective.layout.recipe.natural, {}
-    values, jacobian = natural(theta), differences(natural, theta, 1e-4 * units)
-    for p in objective.layout.parameters:
-        if p.slot not in objective.layout.estimated:
+    layout, notes = objective.layout, {}
+    # Nearer than this to 1, a probability would lose its slope in rounding.
+    odds = np.array([group[0].support in ("simplex", "probability") for group in layout.free], bool)
+    theta, natural = np.where(odds, theta.clip(-_ODDS, _ODDS), theta), layout.recipe.natural
+    values = natural(theta) / layout.recipe.mass
+    jacobian = differences(natural, theta, 1e-4 * units) / layout.recipe.mass[:, None]
+    for p in layout.parameters:
+        if p.slot not in layout.estimated:
             continue
         slope = jacobian[p.slot]
         unit = LINKS[SCALE_OF_SUPPORT.get(p.support, "identity")].slope(values[p.slot])
         if p.support == "real":
             unit = np.abs(slope * units).max()
         speed = slope @ (runaway * units)
-        if unit == 0 or abs(speed) > 0.1 * unit:
-            notes[p.name] = _destination(p, unit == 0 or speed > 0)
+        if abs(speed) > 0.1 * unit:
+            notes[p.name] = _destination(p, speed > 0)
         elif not slope[objective.felt].any():
             notes[p.name] = IDLE
         elif spread and np.isnan(standard_errors(np.zeros(()), slope, *spread)):

@@ -1,5 +1,6 @@
 """Maximum likelihood, from the user's arguments to a `Fit`."""
 
+import dataclasses
 import hashlib
 import sys
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from .contest import Contest
 from .ending import conclude
 from .objective import Objective, Penalty
 from .parameters import Layout, Names, Ties, on_device
+from .processes import pooled, sum_over_processes, together
 from .result import Fit
 
 MAX_FREE_PARAMETERS = 5000
@@ -40,6 +42,7 @@ def fit(
     """Fit a model by maximum likelihood, in float64. Ctrl-C returns the best fit so far.
 
     Zero probabilities and rates stay zero, and an effect is free on every possible transition.
+    Under `jax.distributed` every process calls this with its own subjects, and gets the same fit.
 
     Args:
         mesh: The mesh to begin on. It is replaced if it does not meet `tol`.
@@ -59,7 +62,8 @@ def fit(
             "fit cannot run under jit, grad or vmap; there, use unconstrain with log_likelihood"
         )
     if progress is None:
-        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        progress = watched and jax.process_index() == 0
     with jax.enable_x64(True):
         model, data = widened((model, data))
         _check_inputs(model, data, mesh, tol)
@@ -71,17 +75,19 @@ def fit(
             )
         contest = Contest(Objective(layout, data, mesh, penalty), tol)
         interrupted = contest.run(starts, progress)
-    return _result(contest, interrupted, fit_initial, penalty is not None)
+        found = _result(contest, interrupted, fit_initial, penalty is not None)
+    return dataclasses.replace(found, model=on_device(found.model))
 
 
 def _check_inputs(model: Model, data: Data, mesh: Mesh | None, tol: float) -> None:
-    check(model, data)
     check_tol(tol)
     if not isinstance(mesh, Mesh | None):
         raise ModelError(f"mesh is {mesh!r:.80}; pass a Mesh, or give other options by name")
-    if data.weights is not None and not data.weights.any():
+    with together():
+        check(model, data)
+        require_possible(model, data)
+    if not sum_over_processes(np.array(int(data.weights is None or data.weights.any()))):
         raise DataError("every subject has the weight 0; give some a positive weight")
-    require_possible(model, data)
 
 
 def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: bool) -> Fit:
@@ -91,8 +97,10 @@ def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: b
     reached = "" if interrupted else contest.tally()
     # A parameter that changes nothing keeps the value that it was given.
     theta = np.where(objective.felt, point.theta, layout.theta)
+    sizes = [data.n_subjects, len(data.times), objective.weights[data.subject_index].sum()]
+    subjects, rows, weighted_rows = sum_over_processes(np.array(sizes, float)).tolist()
     return Fit(
-        model=on_device(layout.build(theta)),
+        model=layout.build(theta),
         log_likelihood=point.log_likelihood,
         converged=bool(ending.converged),
         message=f"{ending.message} {reached}".strip(),
@@ -104,9 +112,9 @@ def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: b
         _fit_initial=bool(fit_initial),
         _supports=layout.supports,
         _penalised=penalised,
-        _n_subjects=data.n_subjects,
-        _n_rows=len(data.times),
-        _weighted_rows=float(objective.weights[data.subject_index].sum()),
+        _n_subjects=int(subjects),
+        _n_rows=int(rows),
+        _weighted_rows=weighted_rows,
         _digest=_digest(data),
         _theta=theta,
         _steps=ending.steps,
@@ -121,4 +129,5 @@ def _digest(data: Data) -> str:
     """Of the gaps and weights, which any order of rows and any coding of the readings share."""
     weights = np.ones(data.n_subjects) if data.weights is None else data.weights
     numbers = np.concatenate([np.sort(data.visits.gap), np.sort(weights)]).astype("<f4")
-    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+    digests = pooled(np.frombuffer(hashlib.sha256(numbers.tobytes()).digest(), np.uint8)[None, :8])
+    return digests.sum(0, np.uint8).tobytes().hex()

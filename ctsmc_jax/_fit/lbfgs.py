@@ -3,8 +3,8 @@
 optax supplies the direction. The line search runs in Python and backs off from NaN and infinity.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -39,38 +39,46 @@ class Point(NamedTuple):
         return bool(np.isfinite(self.loss) and np.isfinite(self.gradient).all())
 
 
-def steps(
-    evaluate: Callable[[Vector], Point],
-    point: Point,
-    basis: Matrix,
-    room: Callable[[Vector, Vector], float],
-) -> Iterator[tuple[Point, float]]:
-    """Yield ever lower points, each with the fall in the loss that was expected on the way to it.
+class Descent:
+    """Steps along the columns of `basis`, in which the Hessian is taken to start as the identity.
 
-    The search moves along the columns of `basis`, in which the Hessian is taken to start as the
-    identity. `room(theta, direction)` is the largest multiple of a direction that may be taken.
-    The steps end when not even the steepest direction leads down.
+    `room(theta, direction)` is the largest multiple of a direction that may be taken.
     """
-    size = basis.shape[1]
-    basis = np.pad(basis, [(0, 0), (0, -size % _PADDING)])
-    position, state = np.zeros(basis.shape[1]), None
-    while True:
-        slope = basis.T @ point.gradient
-        fresh = state is None
-        update, state = _update(slope, _begin(position) if fresh else state, position)
+
+    def __init__(
+        self,
+        evaluate: Callable[[Vector], Point],
+        basis: Matrix,
+        room: Callable[[Vector, Vector], float],
+    ) -> None:
+        self._evaluate, self._room = evaluate, room
+        self._basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % _PADDING)])
+        self._position, self._slope = np.zeros((2, self._basis.shape[1]))
+        self._state: Any = None
+
+    def step(self, point: Point) -> tuple[Point, float] | None:
+        """A lower point and the fall that was expected, or None if no direction leads down.
+
+        `point` is the last step's, perhaps scored anew on another mesh.
+        """
+        slope, fresh = self._basis.T @ point.gradient, self._state is None
+        if fresh:
+            state = _begin(self._position)
+        else:
+            # What a new mesh does to the gradient must not be learnt as curvature.
+            state = self._state._replace(updates=np.add(self._state.updates, slope - self._slope))
+        update, self._state = _update(slope, state, self._position)
         move = -slope if fresh else -np.asarray(update)
-        direction = basis @ move
-        found = _line_search(evaluate, point, direction, room(point.theta, direction))
+        direction = self._basis @ move
+        found = _line_search(self._evaluate, point, direction, self._room(point.theta, direction))
         if found is None:
-            if fresh:
-                return
-            state = None
-            continue
+            self._state = None
+            return None if fresh else self.step(point)
         length, lower = found
         if (lower.gradient - point.gradient) @ direction <= 0:
-            state = None  # A step through negative curvature would spoil the memory.
-        point, position = lower, position + length * move
-        yield point, float(-slope @ move / 2)
+            self._state = None  # A step through negative curvature would spoil the memory.
+        self._position, self._slope = self._position + length * move, lower.gradient @ self._basis
+        return lower, float(-slope @ move / 2)
 
 
 def _line_search(

@@ -20,6 +20,7 @@ from .._model.model import Model
 from .catalogue import flatten
 from .lbfgs import Point, Vector
 from .parameters import Layout, Recipe
+from .processes import mean_over_processes, sum_over_processes, together
 
 Penalty = Callable[[Model], Any]
 
@@ -50,9 +51,10 @@ class Objective:
     ) -> None:
         self.layout, self.data, self._mesh = layout, data, mesh
         self.weights = np.ones(data.n_subjects) if data.weights is None else data.weights
-        self.mean_weight = float(self.weights[self.weights > 0].mean())
+        self.mean_weight = mean_over_processes(self.weights[self.weights > 0])
         self.felt, self.informed = np.zeros((2, len(layout.theta)), bool)
         self._problem: Problem | None = None
+        self._by_tol: dict[float, Mesh] = {}
         self._checked = layout.theta, np.inf
         self._penalty = None if penalty is None else _compiled_penalty(penalty, layout)
 
@@ -61,15 +63,19 @@ class Objective:
         model = self.layout.build(theta)
         if self._problem is not None and (is_markov(model.chain) or self._meets(theta, tol)):
             return False
-        if self._mesh is None:
-            mesh = make_mesh(model, self.data, tol)
-        else:
-            mesh = improve(model, self.data, self._mesh, tol)
-        self._checked = theta, tol
-        if mesh is self._mesh and self._problem is not None:
-            return False
-        self._problem, self._mesh = jax.device_put(prepare(model, self.data, mesh)), mesh
-        return True
+        # After a detour on a rough mesh, the last fine one is likelier to serve, and is compiled.
+        finest = tol <= min(self._by_tol, default=0)
+        mesh = self._by_tol.get(tol, self._mesh) if finest else self._mesh
+        with together():
+            if mesh is None:
+                mesh = make_mesh(model, self.data, tol)
+            else:
+                mesh = improve(model, self.data, mesh, tol)
+        self._checked, self._by_tol[tol] = (theta, tol), mesh
+        changed = mesh is not self._mesh or self._problem is None
+        if changed:
+            self._problem, self._mesh = jax.device_put(prepare(model, self.data, mesh)), mesh
+        return bool(sum_over_processes(np.array(int(changed))))
 
     def _meets(self, theta: Vector, tol: float) -> bool:
         return self._checked[1] <= tol and np.array_equal(self._checked[0], theta)
@@ -79,7 +85,8 @@ class Objective:
         with np.errstate(all="ignore"):
             model = self.layout.build(theta)
         (value, by_subject), slopes = _likelihood(model, self._problem)
-        gradient = -np.asarray(_pull_back(self.layout.recipe, theta, flatten(slopes)))
+        value, slopes = sum_over_processes((np.asarray(value), flatten(slopes)))
+        gradient = -np.asarray(_pull_back(self.layout.recipe, theta, slopes))
         self.informed |= np.abs(gradient) > 1e-12 * self.mean_weight
         loss = -float(value)
         if self._penalty is not None:

@@ -2,6 +2,7 @@
 
 Where a parameter runs off, the loss stays level ahead and rises behind. Along a ridge it does the
 same on both sides. At a saddle, or on a plateau that the search strayed onto, one side is lower.
+A ridge may also hold a maximum only in places, and slope away elsewhere.
 """
 
 from collections.abc import Iterator
@@ -22,11 +23,11 @@ FAR = 6.0
 def probe(
     objective: Objective, space: Space, point: Point, start: Vector, curvature: Curvature
 ) -> tuple[Vector, Point | None]:
-    """The direction, in units, in which parameters run off; and a lower point, if one is seen."""
+    """The direction, in units, in which parameters run off; or a better point to go on from."""
     units, travelled = space.units(point.theta), space.distance(point.theta, start)
     runaway = np.zeros(len(units))
     for direction in _directions(curvature.axes[:, curvature.flat] / units[:, None]):
-        side, lower = _look(objective, space, point, direction * units)
+        side, lower = _look(objective, space, point, direction * units, curvature)
         if lower is not None:
             return runaway, lower
         along = travelled @ direction / (direction @ direction)
@@ -45,9 +46,9 @@ def _directions(flat: np.ndarray) -> Iterator[Vector]:
 
 
 def _look(
-    objective: Objective, space: Space, point: Point, direction: Vector
+    objective: Objective, space: Space, point: Point, direction: Vector, curvature: Curvature
 ) -> tuple[int, Point | None]:
-    """+1 or -1 for the side on which alone the loss stays level, or 0; and any lower point."""
+    """+1 or -1 for the side on which alone the loss stays level, or 0; and any better point."""
     for distance in _DISTANCES:
         ends = [objective(space.clip(point.theta + s * distance * direction)) for s in (1, -1)]
         rises = np.array([end.loss - point.loss for end in ends])
@@ -56,6 +57,9 @@ def _look(
         best = int(rises.argmin())
         if rises[best] < -_NOTICEABLE and ends[best].finite:
             return 0, ends[best]
+        for end, rise in zip(ends, rises, strict=True):
+            if rise < _NOTICEABLE and end.finite and curvature.at(end).gain > 100 * _NOTICEABLE:
+                return 0, end
         if rises.max() > _NOTICEABLE:
             level = rises[best] < min(_NOTICEABLE, 1e-2 * rises.max())
             return (1, -1)[best] * bool(level), None

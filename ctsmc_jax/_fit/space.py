@@ -7,6 +7,7 @@ from .._data.table import Data
 from .._infer.readings import encode
 from .lbfgs import Vector
 from .parameters import Layout
+from .processes import mean_over_processes
 
 # Logs and log odds stay where their exponentials, and products of two, are ordinary floats.
 _LOG_LIMIT = 200.0
@@ -65,10 +66,11 @@ class Space:
 
 
 def _size(column: np.ndarray) -> float:
-    known = column[~np.isnan(column)]
-    return float(np.sqrt(np.mean(known**2))) if known.any() else 1.0
+    square = mean_over_processes(column[~np.isnan(column)] ** 2)
+    return float(np.sqrt(square)) if square > 0 else 1.0
 
 
 def _spread(column: np.ndarray) -> float:
     known = column[~np.isnan(column)]
-    return float(known.std()) if known.size and np.ptp(known) > 0 else _size(column)
+    variance, size = mean_over_processes((known - mean_over_processes(known)) ** 2), _size(known)
+    return float(np.sqrt(variance)) if variance > (1e-14 * size) ** 2 else size

@@ -19,6 +19,7 @@ from .._data.table import Data
 from .._infer.readings import visit_log_likelihoods
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import channels, transitions
+from .._model.emissions import Categorical, Emission
 from .._model.gamma import Gamma
 from .._model.laws import Gompertz, LogLogistic, LogNormal, Lomax, Mixture, Weibull
 from .._model.model import Model
@@ -26,6 +27,7 @@ from .._model.waiting import Waiting
 from .clusters import guess_emissions
 from .lbfgs import Vector
 from .parameters import Layout
+from .processes import mean_over_processes, sum_over_processes
 
 Rates = Float[np.ndarray, "state state"]
 
@@ -46,7 +48,7 @@ _TOO_SHORT, _TOO_LONG = 100.0, 1000.0
 
 
 def from_data(layout: Layout, data: Data) -> list[Vector]:
-    """Free vectors from the data: two where it is not known which state reads high."""
+    """Free vectors from the data: several where the readings leave the states' roles open."""
     model = layout.model
     neutral = _with(model, chain=jax.tree.map(_neutral, model.chain, is_leaf=_is_law))
     if model.effects:
@@ -55,9 +57,11 @@ def from_data(layout: Layout, data: Data) -> list[Vector]:
     for emission in guess_emissions(model, data):
         # The way through theta restores what is fixed, which the crude rates must allow for.
         guess = layout.build(_theta(layout, _with(neutral, emission=emission)))
-        if (rates := _crude_rates(guess, data)) is not None:
-            guess = _with(guess, chain=_timed(guess.chain, rates))
-        found.append(_theta(layout, guess))
+        if (rates := _crude_rates(guess, data)) is None:
+            found.append(_theta(layout, guess))
+            continue
+        for tilted in _told_apart(rates, guess.emission):
+            found.append(_theta(layout, _with(guess, chain=_timed(guess.chain, tilted))))
     return found
 
 
@@ -66,6 +70,17 @@ def is_hopeless(given: Model, guess: Model) -> bool:
     ages = [[_log_age(law) for law in channels(model.chain).laws] for model in (given, guess)]
     excess = np.subtract(*ages)
     return bool(excess.size) and not -np.log(_TOO_SHORT) < excess.min() < np.log(_TOO_LONG)
+
+
+def _told_apart(rates: Rates, emission: Emission) -> list[Rates]:
+    """States that read alike, such as the phases of a stay, are left at different rates."""
+    if type(emission) is not Categorical:
+        return [rates]
+    alike = (np.asarray(emission.probs)[:, None] == np.asarray(emission.probs)).all(-1)
+    rank = np.tril(alike, -1).sum(1) - (alike.sum(1) - 1) / 2
+    if not rank.any():
+        return [rates]
+    return [np.where(alike, rates, rates * ratio ** rank[:, None]) for ratio in (1 / 3, 3)]
 
 
 def _theta(layout: Layout, model: Model) -> Vector:
@@ -167,8 +182,9 @@ def _pairs(model: Model, data: Data, odds: Rates) -> tuple[Rates, Rates]:
     kept = np.isfinite(highest) & (visits.first | (highest > log_likelihoods.min(1)))
     shares, subject = softmax(log_likelihoods[kept], axis=1), visits.subject[kept]
     weights = np.ones(data.n_subjects) if data.weights is None else data.weights
-    weight = (weights / weights.mean())[subject[1:]] * (np.diff(subject) == 0)
+    weight = (weights / mean_over_processes(weights))[subject[1:]] * (np.diff(subject) == 0)
     total = ((shares[:-1] @ odds) * shares[1:]).sum(1)
     earlier = shares[:-1] * (weight / np.where(total > 1e-200, total, np.inf))[:, None]
     gaps = np.diff(visits.time[kept])[:, None]
-    return odds * (earlier.T @ shares[1:]), odds * ((earlier * gaps).T @ shares[1:])
+    pairs, time = sum_over_processes((earlier.T @ shares[1:], (earlier * gaps).T @ shares[1:]))
+    return odds * pairs, odds * time

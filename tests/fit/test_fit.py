@@ -76,11 +76,11 @@ def test_intervals_of_parameters_and_of_functions(fitted, reference):
 
 def test_fixed_and_tied_parameters(data):
     def restricted(x):
-        return total(np.array([x[0], x[1], -1, x[2], x[3], x[3]]))
+        return total(np.array([x[0], x[1], 0.25, x[2], x[3], x[3]]))
 
     theta, value = maximise(restricted, np.array([0, 0, 2.0, 0]))
-    fit = ct.fit(START, data, fixed=["mean[A]"], tied=["sd"])
-    assert fit.model.emission.mean[0] == -1
+    fit = ct.fit(noisy_model(mean=(0.25, 1)), data, fixed=["mean[A]"], tied=["sd"])
+    assert fit.model.emission.mean[0] == 0.25
     assert fit.n_parameters == 4
     assert fit.log_likelihood == pytest.approx(value, abs=1e-7)
     np.testing.assert_allclose(theta_of(fit, fixed="mean[A]", tied="sd"), theta, atol=1e-4)
