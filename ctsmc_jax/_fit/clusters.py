@@ -63,7 +63,7 @@ def _guess(emission: Any, column: Readings, allowed: Allowed, states: tuple, rev
 def _cluster(
     readings: Readings, allowed: Allowed, given: Any, reverse: bool
 ) -> tuple[Float[np.ndarray, " state"], float]:
-    """k-means from quantiles: a centre for each state that has readings, and the spread about it."""
+    """k-means from quantiles: a centre for each state with readings, and the spread about it."""
     centres, seen = np.array(given, float), np.flatnonzero(allowed.any(0))
     low, high = np.quantile(readings, [0.2, 0.8])
     means, margin = centres[seen], (high - low) / 2

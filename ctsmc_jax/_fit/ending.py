@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._infer.devices import sum_over_processes
 from .catalogue import Parameter
 from .lbfgs import Matrix, Vector
 from .links import LINKS, SCALE_OF_SUPPORT, differences, standard_errors
 from .naming import listed
 from .objective import Objective
 from .probing import FAR
-from .processes import sum_over_processes
 from .search import Search
 from .space import Space
 

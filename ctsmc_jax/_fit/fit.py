@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import is_traced
 from .._data.table import Data
 from .._errors import DataError, ModelError
+from .._infer.devices import sum_over_processes
 from .._infer.mesh import Mesh
 from .._infer.possible import require_possible
 from .._infer.readings import check
@@ -20,7 +21,7 @@ from .contest import Contest
 from .ending import conclude
 from .objective import Objective, Penalty
 from .parameters import Layout, Names, Ties, on_device
-from .processes import pooled, sum_over_processes, together
+from .processes import pooled, together
 from .result import Fit
 
 MAX_FREE_PARAMETERS = 5000

@@ -1,7 +1,7 @@
 """Batches of subjects that all have one shape, so that a compiled step serves them all.
 
 Subjects are sorted by their number of visits into as many strata as a batch has places, and each
-batch draws one from each. A place is as long as its stratum's longest subject, so little is padding.
+batch draws one from each. A place is as long as its stratum's longest subject, so little is idle.
 """
 
 import dataclasses

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import compiled
 from .._data.table import Data
 from .._errors import ModelError
+from .._infer.devices import sum_over_processes
 from .._infer.inputs import weighted_total
 from .._infer.likelihood import subject_log_likelihoods
 from .._infer.mesh import Mesh
@@ -20,12 +22,12 @@ from .._model.model import Model
 from .catalogue import flatten
 from .lbfgs import Point, Vector
 from .parameters import Layout, Recipe
-from .processes import mean_over_processes, sum_over_processes, together
+from .processes import mean_over_processes, together
 
 Penalty = Callable[[Model], Any]
 
 
-@eqx.filter_jit
+@compiled
 @eqx.filter_value_and_grad(has_aux=True)
 def _likelihood(model: Model, problem: Problem) -> tuple[Array, Float[Array, " subject"]]:
     """The one costly program. Every fit of a model of this structure shares it."""
@@ -33,7 +35,7 @@ def _likelihood(model: Model, problem: Problem) -> tuple[Array, Float[Array, " s
     return weighted_total(by_subject, problem.weights), by_subject
 
 
-@jax.jit
+@compiled
 def _pull_back(recipe: Recipe, theta: Array, by_slot: Array) -> Array:
     return jax.vjp(recipe.flat, theta)[1](by_slot)[0]
 

@@ -5,18 +5,14 @@ Whatever a fit decides on is summed or pooled first, so that all take the same s
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._errors import AccuracyError, DataError, ModelError
+from .._infer.devices import sum_over_processes
 
 _ERRORS = (AccuracyError, DataError, ModelError)
-
-
-def sum_over_processes(tree: Any) -> Any:
-    return tree
 
 
 def pooled(rows: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class Search:
         self._restart()
 
     def explore(self, guide: "Search | None") -> None:
-        """Get near an optimum. A finished `guide` lends its Hessian, and its loss is near enough."""
+        """Get near an optimum. A finished `guide` lends its Hessian, and its loss will do."""
         target = -np.inf if guide is None else guide.point.loss
         if guide and guide.curvature and guide.curvature.stationary and not guide.pinned.any():
             self._restart(guide.curvature.whitening(least=1.0))

@@ -16,6 +16,7 @@ from scipy.sparse import csgraph
 from scipy.special import softmax
 
 from .._data.table import Data
+from .._infer.devices import sum_over_processes
 from .._infer.readings import visit_log_likelihoods
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import channels, transitions
@@ -27,7 +28,7 @@ from .._model.waiting import Waiting
 from .clusters import guess_emissions
 from .lbfgs import Vector
 from .parameters import Layout
-from .processes import mean_over_processes, sum_over_processes
+from .processes import mean_over_processes
 
 Rates = Float[np.ndarray, "state state"]
 
@@ -66,7 +67,7 @@ def from_data(layout: Layout, data: Data) -> list[Vector]:
 
 
 def is_hopeless(given: Model, guess: Model) -> bool:
-    """Whether a model is in another unit of time than the data, so that even its mesh is a waste."""
+    """Whether a model is in another unit of time than the data, so that its mesh is a waste."""
     ages = [[_log_age(law) for law in channels(model.chain).laws] for model in (given, guess)]
     excess = np.subtract(*ages)
     return bool(excess.size) and not -np.log(_TOO_SHORT) < excess.min() < np.log(_TOO_LONG)
