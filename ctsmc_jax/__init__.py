@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from ._fit.saving import load, save
     from ._infer.counts import jump_counts
     from ._infer.currents import currents
+    from ._infer.devices import sum_over_processes
     from ._infer.likelihood import log_likelihood
     from ._infer.marginals import filter, smooth
     from ._infer.mesh import Mesh
@@ -98,6 +99,7 @@ __all__ = [
     "save",
     "simulate",
     "smooth",
+    "sum_over_processes",
     "time_in_states",
     "transition_probs",
     "unconstrain",
@@ -117,6 +119,7 @@ _HOMES = {
     "_fit.saving": ("load", "save"),
     "_infer.counts": ("jump_counts",),
     "_infer.currents": ("currents",),
+    "_infer.devices": ("sum_over_processes",),
     "_infer.likelihood": ("log_likelihood",),
     "_infer.marginals": ("filter", "smooth"),
     "_infer.mesh": ("Mesh",),

@@ -97,6 +97,15 @@ def _age_at(log_age: np.ndarray, hazard: np.ndarray, level: float) -> np.ndarray
     return np.exp([np.interp(np.log(level), np.log(row), log_age) for row in hazard])
 
 
+def _shape(hazard: np.ndarray) -> np.ndarray:
+    """The Weibull shape that each law has around each age."""
+    return np.gradient(np.log(hazard), _STEP, axis=1)
+
+
+def _sharpness(hazard: np.ndarray) -> np.ndarray:
+    return np.clip(_shape(hazard), 1, 1e3)
+
+
 def _plateau(log_age: np.ndarray, density: np.ndarray, until: np.ndarray) -> np.ndarray:
     """Hold each density up to its age `until`; beyond that it falls as the age squared."""
     held = np.zeros_like(log_age)
@@ -111,7 +120,25 @@ def _integral(per_log_age: np.ndarray) -> np.ndarray:
     return np.cumsum(per_log_age + 1e-30) * _STEP
 
 
-TUNE = dict(q=1.5, hold=1.0, blk=1.0, floor=0.02, res=1.0, tail=1.5, rq=1.5, order=0)
+def _clock(log_age: np.ndarray, hazard: np.ndarray, need: np.ndarray, cyclic: bool) -> np.ndarray:
+    """A sharp law's need for fine cells lasts for several stays, until they have blurred."""
+    age = np.exp(log_age)
+    until = age * np.where(hazard > 0.1, _sharpness(hazard) ** 2, 1)
+    median, late, early = (_age_at(log_age, hazard, np.log(odds)) for odds in (2, 4, 4 / 3))
+    slowest = max(float((late - early).max()), 1e-3 * float(median.max()))
+    floor = 1 / slowest if cyclic else 1 / (slowest + age / 4)
+    return _integral(np.maximum(_plateau(log_age, need, until), floor) * age)
+
+
+def _marks(log_age: np.ndarray, need: np.ndarray, longest_median: float) -> np.ndarray:
+    """A block's mass lies at its young edge, so it may widen only gradually as the laws die out.
+
+    The floor keeps stays that only the data make long from sharing one block with all older ones.
+    """
+    age, fading = np.exp(log_age), np.exp(1.5 * LOG_AGES)
+    density = np.maximum.accumulate(need.max(0)[::-1])[::-1]
+    slope = np.maximum.accumulate(density * age * fading) / fading
+    return _integral(slope + 0.02 * age / (age + longest_median))
 
 
 def grade(
@@ -132,38 +159,26 @@ def grade(
     """
     age = np.exp(log_age)
     hazard = np.maximum.accumulate(np.clip(hazard, 1e-200, 1e30), axis=1)
-    order = (3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6) + TUNE["order"]
-    shape = np.gradient(np.log(hazard), _STEP, axis=1)
+    order = 3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6
     median = _age_at(log_age, hazard, np.log(2))
-    spread = _age_at(log_age, hazard, np.log(4)) - _age_at(log_age, hazard, np.log(4 / 3))
+    longest = float(median.max())
+
+    # Cells for each unit of age: the law's own scale there, less where little mass is at stake.
     brief = median[:, None] if gap is None else np.minimum(median, gap)[:, None]
-    early = -np.expm1(-hazard) * np.minimum(age / brief, 1)
-    sharp = np.clip(shape, 1, 1e3)
+    at_stake = -np.expm1(-hazard) * np.minimum(age / brief, 1) * np.exp(-hazard)
+    need = at_stake ** (1 / (order + 1.5)) * _sharpness(hazard) / age
+    marks = _marks(log_age, need * remembers[:, None], longest)
+    horizon = min(float(_age_at(log_age, hazard, 80).max()), 1e9 * longest, age[-1])
+    clock = np.log(_clock(log_age, hazard, need, cyclic))
 
-    density = (early * np.exp(-hazard)) ** (1 / (order + TUNE["q"])) * sharp / age
-    until = age * TUNE["hold"] * np.where(hazard > 0.1, sharp**2, 1)
-    slowest = max(float(spread.max()), 1e-3 * float(median.max()))
-    floor = 1 / slowest if cyclic else 1 / (slowest + age / 4)
-    clock = _integral(np.maximum(_plateau(log_age, density, until), floor) * age)
-
-    density = (early * np.exp(-hazard)) ** (1 / (order + TUNE["rq"])) * sharp / age
-    density = np.maximum.accumulate((density * remembers[:, None]).max(0)[::-1])[::-1]
-    # A block's mass lies at its young edge, so it may widen only gradually as the laws die out. The
-    # floor keeps stays that only the data make long from sharing one block with all older ones.
-    fading = np.exp(TUNE["tail"] * LOG_AGES)
-    slope = np.maximum.accumulate(density * age * fading) / fading
-    marks = _integral(slope + TUNE["floor"] * age / (age + median.max()))
-    horizon = min(float(_age_at(log_age, hazard, 80).max()), 1e9 * float(median.max()), age[-1])
-
-    oldest = horizon if prehistory else min(horizon, 1e4 * float(median.max()))
-    oldest = oldest if span is None or prehistory else span
-    blocks = 2 + TUNE["blk"] * np.interp(np.log(oldest), log_age, marks) * tol ** (-0.5 / order) / 5
+    oldest = horizon if prehistory else min(horizon, 1e4 * longest) if span is None else span
+    blocks = 2 + np.interp(np.log(oldest), log_age, marks) * tol ** (-0.5 / order) / 5
     young = (hazard > 1e-8) & (hazard < 1) & remembers[:, None]
-    least = float(shape[young].min()) if young.any() else 2.0
+    least = float(_shape(hazard)[young].min()) if young.any() else 2.0
     bunch = 2 if least > 0.9 else 4 if least > 0.35 else 6
-    stiff = bool(min(median.max(), np.inf if gap is None else gap) > 30 * median.min())
-    grading = Grading(log_age, np.log(clock), marks, np.asarray(horizon))
-    return grading, Sizes(order, more_blocks(blocks), bunch, stiff, prehistory)
+    stiff = bool(min(longest, np.inf if gap is None else gap) > 30 * median.min())
+    sizes = Sizes(order, more_blocks(blocks * (2.5 if prehistory else 1)), bunch, stiff, prehistory)
+    return Grading(log_age, clock, marks, np.asarray(horizon)), sizes
 
 
 def plain(width: AnyArray, span: AnyArray) -> Grading:

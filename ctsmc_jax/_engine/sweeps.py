@@ -12,11 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .cell import Cell, Method, Passage, side_by_side, step_by_step
+from .chunks import fold, over_chunks, unfold
 from .scaled import Alive, Seen, from_log, settle
+from .sharding import over_devices
 
-# Numbers in the work of one chunk: what stays in a CPU's cache, or what fills an accelerator.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 1 << 18, 1 << 25
-_LONGEST_CHUNK = 256
 # A gradient keeps all its intermediate values up to this size, and beyond it recomputes chunks.
 _MOST_KEPT = 1 << 21
 
@@ -28,54 +27,6 @@ def _step(
 ) -> tuple[Alive, Seen, Any]:
     mass, total, scale, trace = method.advance(operator, alive, probe, complete)
     return (*settle(mass, total, scale, reading, complete), trace)
-
-
-def _chunked(method: Method, cells: Any, padded: bool) -> Any:
-    """[step, lane, ...] -> [chunk, step, ..., lane], filled up with cells of no width."""
-    steps, lanes = jax.tree.leaves(cells)[0].shape[:2]
-    budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    length = min(max(budget // (method.footprint * lanes), 1), _LONGEST_CHUNK)
-    length = min(length, _LONGEST_CHUNK // 4) if padded else length
-    chunks = -(-steps // length)
-    length = -(-steps // chunks)
-
-    def fold(leaf: Array) -> Array:
-        room = [(0, chunks * length - steps)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.moveaxis(jnp.pad(leaf, room).reshape(chunks, length, *leaf.shape[1:]), 2, -1)
-
-    return jax.tree.map(fold, cells)
-
-
-def _unchunked(tree: Any, steps: int) -> Any:
-    def unfold(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf.reshape(-1, *leaf.shape[2:])[:steps], -1, 1)
-
-    return jax.tree.map(unfold, tree)
-
-
-def _over_chunks(
-    work: Callable[[Any, Any], tuple[Any, Any]],
-    carry: Any,
-    chunks: Any,
-    used: Array | None,
-    recompute: bool,
-    reverse: bool = False,
-) -> tuple[Any, Any]:
-    """A scan that skips the chunks beyond the first `used` steps, which are padding."""
-    if recompute or used is not None:
-        work = jax.checkpoint(work, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    if used is None:
-        return lax.scan(work, carry, chunks, reverse=reverse)
-    count, length = jax.tree.leaves(chunks)[0].shape[:2]
-    shapes = jax.eval_shape(work, carry, jax.tree.map(lambda leaf: leaf[0], chunks))[1]
-
-    def skip(carry: Any, _: Any) -> tuple[Any, Any]:
-        return carry, jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-
-    def either(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
-        return lax.cond(item[0] < used, work, skip, carry, item[1])
-
-    return lax.scan(either, carry, (jnp.arange(count) * length, chunks), reverse=reverse)
 
 
 def _cross(
@@ -91,6 +42,10 @@ def _cross(
     return lax.scan(step, alive, (operators, from_log(cells.reading)))
 
 
+def _is_long(method: Method, cells: Cell) -> bool:
+    return cells.width.size * method.footprint > _MOST_KEPT
+
+
 def forward(method: Method, cells: Cell, used: Array | None = None) -> Seen:
     """Each state's mass after each cell, and the log factors taken out on the way."""
 
@@ -99,11 +54,13 @@ def forward(method: Method, cells: Cell, used: Array | None = None) -> Seen:
         alive, (seen, _) = _cross(method, carry[1], operators, chunk, None, False)
         return (history, alive), seen
 
-    steps, lanes = cells.width.shape
-    chunks = _chunked(method, cells, used is not None)
-    recompute = cells.width.size * method.footprint > _MOST_KEPT
-    _, seen = _over_chunks(work, method.begin(lanes)[:2], chunks, used, recompute)
-    return _unchunked(seen, steps)
+    def sweep(cells: Cell) -> tuple[Seen, None]:
+        steps, lanes = cells.width.shape
+        chunks = fold(cells, method.footprint, used is not None)
+        _, seen = over_chunks(work, method.begin(lanes)[:2], chunks, used, _is_long(method, cells))
+        return unfold(seen, steps), None
+
+    return over_devices(sweep, cells)[0]
 
 
 def _retreat(
@@ -140,12 +97,29 @@ def forward_backward(
 ) -> tuple[Seen, Any, Any]:
     """Both sweeps. Only the state between chunks is stored; a chunk is crossed a second time.
 
-    `report(totals, operators, cells, passages, tags)` gives new totals and what to keep of each
+    `report(totals, operators, cells, passages, tags)` adds to the totals, and gives what to keep of each
     cell of a chunk. With `complete`, states that hold no mass get their backward weights too.
     """
+
+    def sweep(tagged: tuple[Cell, Any]) -> tuple[tuple[Seen, Any], Any]:
+        return _both_sweeps(method, *tagged, used, report, totals, complete)
+
+    (seen, kept), totals = over_devices(sweep, (cells, tags))
+    return seen, totals, kept
+
+
+def _both_sweeps(
+    method: Method,
+    cells: Cell,
+    tags: Any,
+    used: Array | None,
+    report: Report,
+    totals: Any,
+    complete: bool,
+) -> tuple[tuple[Seen, Any], Any]:
     steps, lanes = cells.width.shape
     history, alive, probe = method.begin(lanes)
-    chunks, tags = _chunked(method, (cells, tags), used is not None)
+    chunks, tags = fold((cells, tags), method.footprint, used is not None)
 
     def ahead(carry: tuple[Any, Alive], chunk: Cell) -> tuple[tuple[Any, Alive], Any]:
         history, operators = method.operators(carry[0], chunk)
@@ -164,12 +138,11 @@ def forward_backward(
         totals, kept = report(carry[1], operators, *side_by_side((chunk, passages, tags)))
         return (weight, totals), (seen, step_by_step(kept, lanes))
 
-    recompute = cells.width.size * method.footprint > _MOST_KEPT
+    recompute = _is_long(method, cells)
     if len(chunks.width) == 1:
         starts = jax.tree.map(lambda leaf: leaf[None], (history, alive))
     else:
-        _, starts = _over_chunks(ahead, (history, alive), chunks, used, recompute)
+        _, starts = over_chunks(ahead, (history, alive), chunks, used, recompute)
     carry = jnp.zeros_like(alive.mass), totals
-    (_, totals), outputs = _over_chunks(back, carry, (chunks, tags, starts), used, recompute, True)
-    seen, kept = _unchunked(outputs, steps)
-    return seen, totals, kept
+    (_, totals), outputs = over_chunks(back, carry, (chunks, tags, starts), used, recompute, True)
+    return unfold(outputs, steps), totals

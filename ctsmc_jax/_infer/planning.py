@@ -6,7 +6,7 @@ from jax import Array
 from .._compile import compiled
 from .._data.labels import describe_visit
 from .._data.table import Data
-from .._engine.grading import LOG_AGES, TUNE, Grading, Sizes, grade, more_blocks
+from .._engine.grading import LOG_AGES, Grading, Sizes, grade, more_blocks
 from .._engine.hazards import gather, modify
 from .._engine.layout import lay_out
 from .._errors import AccuracyError
@@ -47,47 +47,43 @@ class Planner:
         self.markov = is_markov(model.chain) and not history
         self.large = len(record.stops.gap) > LARGE
         self.grading, self.sizes = self._grade()
-        self.density = TUNE["res"] * tol ** (-0.5 / self.sizes.order) / 20
+        self.density = tol ** (-0.5 / self.sizes.order) / 20
         self.lengths = self.grading.length(record.stops.gap, record.fresh)
+
+    def _stays(self, log_age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative hazards at the mean covariates, and which of them depend on the age."""
+        model, states = self.model, len(self.model.chain.states)
+        stand_in = np.exp(LOG_AGES)[None], np.array([False])
+        if self.markov or not transitions(model.chain).any():
+            return stand_in
+        ratios = np.zeros((states, states))
+        for index, (_, effect) in enumerate(sorted((model.effects or {}).items())):
+            ratios += np.asarray(effect) * np.asarray(self.record.stops.covariates)[:, index].mean()
+        hazard = np.asarray(_cumulative_hazards(model, np.exp(log_age), ratios))
+        if np.isnan(hazard).any():
+            raise AccuracyError(
+                "a waiting law's log_survival is NaN at the age "
+                f"{np.exp(log_age[np.isnan(hazard).any(0)][0]):.3g}; check its parameters, or "
+                "a law of your own with ctsmc_jax.testing.check_law"
+            )
+        hazard = hazard[hazard[:, -1] > 0]
+        # An exponential law's cumulative hazard is a straight line. A law that is only exponential
+        # for now still needs history for its gradient.
+        straight = np.isclose(hazard[:, -1], hazard[:, 0] * np.exp(np.ptp(LOG_AGES)), rtol=1e-9)
+        laws = channels(model.chain).laws if straight.any() else ()
+        for_good = sum(type(law) is Exponential for law in laws) >= straight.sum()
+        return (hazard, ~(straight & for_good)) if len(hazard) else stand_in
 
     def _grade(self) -> tuple[Grading, Sizes]:
         model, stops = self.model, self.record.stops
         gap = float(np.median(stops.gap[stops.gap > 0])) if stops.gap.any() else 1.0
         log_age = np.log(gap) + LOG_AGES
-        jumps = transitions(model.chain)
-        hazard, remembers = np.exp(LOG_AGES)[None], np.array([False])
-        if not self.markov and jumps.any():
-            ratios = np.zeros(jumps.shape)
-            for name, column in zip(
-                sorted(model.effects or ()),
-                np.transpose(stops.covariates) if model.effects else (),
-                strict=True,
-            ):
-                ratios += np.asarray((model.effects or {})[name]) * column.mean()
-            hazard = np.asarray(_cumulative_hazards(model, np.exp(log_age), ratios))
-            if np.isnan(hazard).any():
-                raise AccuracyError(
-                    "a waiting law's log_survival is NaN at the age "
-                    f"{np.exp(log_age[np.isnan(hazard).any(0)][0]):.3g}; check its parameters, or "
-                    "a law of your own with ctsmc_jax.testing.check_law"
-                )
-            hazard = hazard[hazard[:, -1] > 0] if hazard[:, -1].any() else np.exp(LOG_AGES)[None]
-            # An exponential law's cumulative hazard is a straight line, and its age is idle. A law
-            # that is only exponential for now still needs history for its gradient.
-            idle = np.isclose(hazard[:, -1], hazard[:, 0] * np.exp(np.ptp(LOG_AGES)), rtol=1e-9)
-            laws = channels(model.chain).laws if idle.any() else ()
-            remembers = (
-                ~idle
-                if sum(type(law) is Exponential for law in laws) >= idle.sum()
-                else idle | True
-            )
         spans = np.add.reduceat(stops.gap, np.flatnonzero(stops.first))
         return grade(
             log_age,
-            hazard,
-            remembers,
+            *self._stays(log_age),
             tol=self.tol,
-            cyclic=_has_cycle(jumps),
+            cyclic=_has_cycle(transitions(model.chain)),
             prehistory=model.start == "equilibrium" or stops.peek is not None,
             gap=gap if self.large else None,
             span=max(float(spans.max()), gap) if self.large else None,

@@ -169,9 +169,6 @@ def _spread(gain: np.ndarray, repeats: np.ndarray, subject: np.ndarray) -> np.nd
     return spread
 
 
-LOG: list = []
-
-
 def _finer(planner: Planner, counts: np.ndarray) -> np.ndarray:
     return np.where(planner.cuttable, np.ceil(1.5 * counts).astype(int), counts)
 
@@ -193,16 +190,6 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
         finer, fine = search.run(planner.build(_finer(planner, counts), level, room, room))
         mesh, coarse = search.run(planner.build(counts, level, blocks, room))
         found = search.compare(coarse, fine)
-        LOG.append(
-            (
-                level,
-                int(counts.sum()),
-                (blocks, own_cells(mesh, True).scheme),
-                float(found.mean.sum()),
-                float(found.peak.max()),
-                int(found.lost.sum()),
-            )
-        )
         if found.excess <= 1:
             return _estimated(mesh, found, planner.tol), finer, fine
 
@@ -211,7 +198,6 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
             coarse_cells = search.run(planner.build(counts, level, room, room))[1]
             history = search.compare(coarse, coarse_cells).excess
             found = search.compare(coarse_cells, fine)
-            LOG.append((-1, 0, None, history, found.excess, 0))
             if history > 0.4 and history > found.excess / 30 and blocks < BLOCK_SIZES[-2]:
                 growth = min(2 * history, 1e3) ** (1 / (mesh._recipe.order + 2))
                 blocks = min(more_blocks(blocks * max(growth, 1.2)), BLOCK_SIZES[-2])

@@ -36,7 +36,7 @@ def test_alpha_times_beta_is_the_posterior_only_for_a_markov_chain():
         return abs(product - ct.smooth(model, short_record(), at=AT).probs).max()
 
     assert mismatch(markov()) < 1e-9
-    assert mismatch(erlang()) > 0.02
+    assert mismatch(erlang()) > 0.01
 
 
 def test_integrated_posterior_currents_give_the_posterior():

@@ -104,10 +104,10 @@ def test_subjects_scored_one_at_a_time_share_their_programs():
 
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
-        first = [ct.log_likelihood(model, data) for data in records]
+        first = [float(ct.log_likelihood(model, data)) for data in records]
         assert sum(compiled) <= 6
         compiled.clear()
-        assert first == [ct.log_likelihood(model, data) for data in records]
+        assert first == [float(ct.log_likelihood(model, data)) for data in records]
         assert not any(compiled)
     finally:
         jax.monitoring.unregister_event_duration_listener(count)

@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m benchmarks.speed` runs the library beside its peers."""

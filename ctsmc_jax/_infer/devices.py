@@ -1,0 +1,29 @@
+"""Sums over the processes of `jax.distributed`, each of which holds only its own subjects."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._arrays import is_traced
+from .._errors import ModelError
+
+Tree = TypeVar("Tree")
+
+
+def sum_over_processes(tree: Tree) -> Tree:
+    """Add up a log-likelihood, a gradient or any tree of arrays over all processes.
+
+    Every process must call it, outside `jit`, and all get the same bits. With one process it gives
+    the tree back.
+    """
+    if jax.process_count() == 1:
+        return tree
+    if is_traced(tree):
+        raise ModelError(
+            "sum_over_processes needs concrete values; call it on what jit or grad gives back"
+        )
+    with jax.enable_x64(True):
+        gathered = multihost_utils.process_allgather(jax.tree.map(np.asarray, tree))
+    return jax.tree.map(lambda parts: parts.sum(0), gathered)
