@@ -22,7 +22,7 @@ def grid_steps(
         return np.full(len(subject), np.inf)
     span = timeline.end(subject).time
     finest = span / np.maximum(_MOST_A_STAY * (jumps + 1), _ALWAYS_AFFORDED)
-    wanted = timeline.hazards.spreads().min() / _POINTS_A_SPREAD
+    wanted = timeline.hazards.spread / _POINTS_A_SPREAD
     return np.maximum(np.clip(wanted, finest, span / (_FEWEST_A_STAY * (jumps + 2))), 1e-300)
 
 

@@ -1,7 +1,10 @@
 """A chain on the host: for each state a few channels, each with a hazard and a row of `route`."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._model.chains import Chain, CompetingRisks
 from .._model.channels import channels, is_markov
@@ -11,8 +14,8 @@ from .curves import FLOOR, Curve, Curves, cause_curves, law_curve
 _REACH = 100.0
 # A hazard that still grows by this much over the youngest ages is taken to be unbounded.
 _SINGULAR_RISE = 1e-4
-_LEVELS = np.concatenate([np.geomspace(1e-8, 0.3, 12), [0.6, 1, 1.6, 2.5, 4, 7, 12, 25, 60, 200]])
-_LOG_STEPS = np.array([0.7, 1.5, 2.5, 4, 6, 9, 13, 18, 25, 35, 50, 70])
+# A peak of the density is the highest of the quantiles within `_WINDOW` of it.
+_QUANTILES, _WINDOW = 64, 3
 
 
 class Hazards:
@@ -47,10 +50,27 @@ class Hazards:
             for step in (np.zeros(1), np.full(1, 20))
         )
         self.singular = young > older + _SINGULAR_RISE
-        every = self.curve(np.arange(self.states))[..., None]
-        ages = np.clip(self.curves.age(every, np.append(0, _LEVELS)), np.exp(low), np.exp(high))
-        densities = self.curves.log_hazard(every, ages) - self.curves.total(every, ages)
-        self._peaks = np.take_along_axis(ages, densities.argmax(axis=-1)[..., None], -1)[..., 0]
+        self._peaks, self._peak_widths = self._find_peaks()
+
+    def _find_peaks(
+        self,
+    ) -> tuple[Float[np.ndarray, "state peak"], Float[np.ndarray, "state peak"]]:
+        """The ages at which a way out is likeliest, padded with inf, and the width of each peak."""
+        states = np.arange(self.states)[:, None, None]
+        curve = self.curve(np.arange(self.states))[..., None]
+        levels = -np.log1p(-(np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        ages = np.minimum(self.curves.age(curve, levels), np.exp(self.curves.high))
+        logs = self.curves.log_hazard(curve, ages) - self.total(states, ages).sum(axis=-1)
+        padded = np.pad(logs, [(0, 0), (0, 0), (_WINDOW, _WINDOW)], constant_values=-np.inf)
+        around = sliding_window_view(padded, 2 * _WINDOW + 1, axis=-1)
+        is_peak = around.argmax(axis=-1) == _WINDOW
+        # A density that only falls, or is flat, has no width to resolve.
+        rises = is_peak & (logs > around[..., 0] + 1e-3) & (around[..., 0] > -np.inf)
+        widths = np.where(rises, 0.5 * np.exp(-np.maximum(logs, -700)), np.inf)
+        ages = np.where(is_peak, ages, np.inf).reshape(self.states, -1)
+        order = np.argsort(ages, axis=1)[:, : max(is_peak.sum(axis=(1, 2)).max(), 1)]
+        rows = states[:, 0]
+        return ages[rows, order], widths.reshape(ages.shape)[rows, order]
 
     def curve(self, state: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape channel"]:
         return state[..., None] * self.channels + np.arange(self.channels)
@@ -62,30 +82,20 @@ class Hazards:
     def log_hazard(self, state: np.ndarray, age: np.ndarray) -> Float[np.ndarray, "... channel"]:
         return self.curves.log_hazard(self.curve(state), age[..., None])
 
-    def log_peak(self, state: np.ndarray, room: np.ndarray) -> Float[np.ndarray, "... channel"]:
-        """About the highest log density that a channel's law has at ages below `room`."""
-        curve, age = self.curve(state), np.minimum(self._peaks[state], room[..., None])
-        return self.curves.log_hazard(curve, age) - self.curves.total(curve, age)
+    def nearest_peak(self, state: np.ndarray, age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The signed distance from each age to the nearest peak of its density, and its width."""
+        distance = self._peaks[state] - age[:, None]
+        peak = np.abs(distance).argmin(axis=1)
+        return distance[np.arange(len(age)), peak], self._peak_widths[state, peak]
 
     def milestones(self, levels: np.ndarray) -> Float[np.ndarray, "state level"]:
         """The ages at which the first of a state's cumulative hazards reaches each level."""
         curve = self.curve(np.arange(self.states))[:, None]
         return self.curves.age(curve, levels[:, None]).min(axis=-1)
 
-    def spreads(self) -> Float[np.ndarray, " state"]:
-        """About the width of the middle half of each state's stays; inf if it is out of range."""
+    @functools.cached_property
+    def spread(self) -> float:
+        """The narrowest of the peaks and of the laws' middle halves; inf if none is in range."""
         early, late = self.milestones(np.log([4 / 3, 4])).T
-        return late - np.where(np.isfinite(late), early, 0)
-
-    def age_rule(self) -> tuple[Float[np.ndarray, "state node"], Float[np.ndarray, "state node"]]:
-        """Ages and weights that integrate over the age of a stay that is under way."""
-        median = np.where(self.living, self.milestones(np.log([2.0]))[:, 0], 1)[:, None]
-        even = median * np.arange(1, 13) / 12
-        spaced = median * np.exp(np.append(-_LOG_STEPS[:-4], _LOG_STEPS))
-        with np.errstate(divide="ignore"):
-            edges = np.log(np.hstack([self.milestones(_LEVELS), even, spaced]))
-        edges = np.sort(np.clip(edges, self.curves.low, self.curves.high), axis=1)
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        half = np.diff(edges)[..., None] / 2
-        ages = np.exp(edges[:, :-1, None] + half * (nodes + 1))
-        return ages.reshape(self.states, -1), (ages * half * weights).reshape(self.states, -1)
+        halves = late - np.where(np.isfinite(late), early, 0)
+        return min(halves.min(), self._peak_widths.min())

@@ -14,8 +14,6 @@ from .stays import Points, Stays, ragged
 
 # Grid paths this far below the best, in log density, may still overtake it off the grid.
 _MARGIN = 2.0
-# The part of the distance to its neighbours that a stay of no length may be thought to take.
-_ROOM = 0.25
 
 
 class Stretches(NamedTuple):
@@ -136,9 +134,9 @@ def _score_stays(record: Record, stretches: Stretches) -> tuple[np.ndarray, np.n
     shape = count, record.timeline.hazards.states, size
     stretch, state, point = np.indices(shape).reshape(3, -1)
     opens = (point == 0) & (stretches.first_state[stretch] < 0)
-    room = _ROOM * _spacing(points.time)[stretch, point]
+    spacing = None if record.timeline.hazards.markov else _spacing(points.time)[stretch, point]
     factors = record.factors(
-        state, points.take((stretch, point)), opens, points.take(stretch), room
+        state, points.take((stretch, point)), opens, points.take(stretch), spacing
     )
     last = Factors(factors.alive[:, -1:], factors.leaving[:, -1:])
     closing = record.ended(last, state, points.visit[stretch, -1], stretches.next_state[stretch])

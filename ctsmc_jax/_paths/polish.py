@@ -16,7 +16,7 @@ from .stays import Points, Stays
 # The present time comes first, so that it wins a tie.
 _OFFSETS = np.array([0, -0.4, 0.4, -1, 1])
 _SHRINK, _SHRINK_WHILE_TRAVELLING = 0.4, 0.9
-# The search ends at this share of its first radius, or of the narrowest law.
+# The search ends at this share of its first radius, or of the narrowest law or gap.
 _PRECISION = 2e-4
 _MOST_STAYS = 1 << 14
 
@@ -27,12 +27,16 @@ def polish(record: Record, paths: Stays, step: Float[np.ndarray, " path"]) -> St
         return paths
     time = paths.entry.time.copy()
     paths = dataclasses.replace(paths, entry=Points(time, paths.entry.place))
-    finest = _PRECISION * np.minimum(record.timeline.hazards.spreads().min() / step, 1)
+    jumps = np.flatnonzero(~paths.opens)
+    narrowest = np.minimum(step, record.timeline.hazards.spread)
+    gaps = np.diff(record.timeline.time)[paths.entry.visit[jumps]]
+    np.minimum.at(narrowest, paths.path[jumps], gaps)
+    finest = _PRECISION * narrowest / step
     scale = np.where(paths.lengths > 1, 1.0, 0.0)
     while len(active := np.flatnonzero(scale > finest)):
         active = active[: np.searchsorted(np.cumsum(paths.lengths[active]), _MOST_STAYS) + 1]
         some = paths.take(active)
-        options = _options(record, some, step[active], scale[active])
+        options = _options(record, some, (step * scale)[active])
         choice = _best_combination(some, _scores(record, some, options))
         moved = options.time[np.arange(len(choice)), choice]
         far = (np.abs(_OFFSETS[choice]) == 1) & (moved != some.entry.time)
@@ -42,12 +46,12 @@ def polish(record: Record, paths: Stays, step: Float[np.ndarray, " path"]) -> St
     return paths
 
 
-def _options(record: Record, paths: Stays, step: np.ndarray, scale: np.ndarray) -> Points:
+def _options(record: Record, paths: Stays, radius: np.ndarray) -> Points:
     """[stay, option]. The start of a path and a known jump have only one."""
     time, place = paths.entry
     low, high = (record.timeline.time[paths.entry.visit + side] for side in (0, 1))
-    radius = np.minimum(step[paths.path], high - low) * scale[paths.path]
-    times = np.clip(time[:, None] + radius[:, None] * _OFFSETS, low[:, None], high[:, None])
+    times = time[:, None] + radius[paths.path, None] * _OFFSETS
+    times = np.clip(times, low[:, None], high[:, None])
     fixed = paths.opens | (place % 2 == 1)
     return Points(times, np.where(fixed[:, None] & (_OFFSETS != 0), -1, place[:, None]))
 

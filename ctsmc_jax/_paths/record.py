@@ -16,6 +16,8 @@ from .timeline import Timeline
 _CHUNK = 1 << 18
 # A path with this bonus in its score has a stay of no length and of unbounded density.
 UNBOUNDED = 1e30
+# The share of a grid's spacing by which a stay of no length, or near a narrow peak, is eased.
+_ROOM, _ROOM_AT_A_PEAK = 0.25, 0.5
 
 
 class Factors(NamedTuple):
@@ -31,7 +33,8 @@ class Record(NamedTuple):
     """A model and its data, ready to score stays.
 
     With `cap`, one age a subject, an unbounded hazard is held constant below that age. `bonus`
-    is added for each stay of no length that ends through an unbounded hazard.
+    is added for each stay of no length that ends through an unbounded hazard. If `lenient`, a
+    grid does not hide a peak of the density that is narrower than its spacing.
     """
 
     timeline: Timeline
@@ -40,6 +43,7 @@ class Record(NamedTuple):
     exits_at_end: bool
     cap: Float[np.ndarray, " subject"] | None = None
     bonus: float = 0.0
+    lenient: bool = False
 
     @classmethod
     def of(
@@ -55,11 +59,11 @@ class Record(NamedTuple):
         entry: Points,
         opens: Bool[np.ndarray, " stay"],
         exits: Points,
-        room: Float[np.ndarray, " stay"] | None = None,
+        spacing: Float[np.ndarray, " stay"] | None = None,
     ) -> Factors:
         """Stays that begin at `entry`, or with the record if `opens`; `exits` is [stay, exit].
 
-        Given `room`, a stay of no length counts as the best one that is shorter than that.
+        Given the `spacing` of a grid, a stay that the grid cannot show counts at a better length.
         """
         seen = self.readings.between(state[:, None], entry.place[:, None], exits.place)
         valid = (seen > -np.inf) & (exits.time >= entry.time[:, None])
@@ -72,9 +76,13 @@ class Record(NamedTuple):
         leaving = np.full((*valid.shape, self.timeline.hazards.channels), -np.inf)
 
         where = np.nonzero(valid & ~mixed[:, None])
-        alive[where], leaving[where] = self._lasting(
-            state, entry, age, where[0], exits.take(where), room
-        )
+        owner, chosen = where[0], exits.take(where)
+        alive[where], leaving[where] = self._lasting(state, entry, age, owner, chosen)
+        if spacing is not None:
+            near, moved = self._eased(state, entry, age, owner, chosen, spacing)
+            where = owner[near], where[1][near]
+            eased = self._lasting(state, entry, age, where[0], moved)[1]
+            leaving[where] = np.maximum(leaving[where], eased)
         pairs = np.array(np.nonzero(valid & mixed[:, None]))
         step = _CHUNK // self.start.nodes.shape[1]
         for index in range(0, pairs.shape[1], step):
@@ -84,6 +92,26 @@ class Record(NamedTuple):
             )
         return Factors(alive + seen, leaving + seen[..., None])
 
+    def _eased(
+        self,
+        state: np.ndarray,
+        entry: Points,
+        age: np.ndarray,
+        owner: np.ndarray,
+        exits: Points,
+        spacing: np.ndarray,
+    ) -> tuple[np.ndarray, Points]:
+        """Which stays have no length or just miss a narrow peak, and their exits moved nearer."""
+        ages = age[owner] + (exits.time - entry.time[owner])
+        near = np.arange(len(ages)) if self.lenient else np.flatnonzero(ages == 0)
+        distance, width = self.timeline.hazards.nearest_peak(state[owner[near]], ages[near])
+        step, pinned = spacing[owner[near]], entry.place[owner[near]] & exits.place[near] & 1
+        narrow = self.lenient & (width < 2 * step) & (np.abs(distance) < step) & (pinned == 0)
+        room = step * np.where(narrow, _ROOM_AT_A_PEAK, _ROOM)
+        kept = narrow | (ages[near] == 0)
+        near, shift = near[kept], np.clip(distance, -room, room)[kept]
+        return near, Points(exits.time[near] + shift, exits.place[near])
+
     def _lasting(
         self,
         state: np.ndarray,
@@ -91,15 +119,11 @@ class Record(NamedTuple):
         age: np.ndarray,
         owner: np.ndarray,
         exits: Points,
-        room: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         hazards = self.timeline.hazards
         alive = self.timeline.log_survival(state, entry, age, owner, exits)
         ages = age[owner] + (exits.time - entry.time[owner])
         log_hazard = hazards.log_hazard(state[owner], ages)
-        if room is not None:
-            empty = np.flatnonzero(ages == 0)
-            log_hazard[empty] = hazards.log_peak(state[owner[empty]], room[owner[empty]])
         if self.cap is not None:
             cap = self.cap[self.timeline.subject[exits.visit]]
             young = np.flatnonzero((ages < cap) & (age[owner] == 0))

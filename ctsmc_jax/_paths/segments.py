@@ -34,7 +34,7 @@ def search_segments(record: Record, path: Stays, prefer: Preference) -> tuple[St
         while sweeps:
             step = grid_steps(timeline, path.subject, path.lengths - 1)
             grid, before = grids(timeline, path.subject, step)[0], len(path.state)
-            path, _ = _sweep(record, path, grid, turn, prefer)
+            path, _ = _sweep(record._replace(lenient=not found), path, grid, turn, prefer)
             turn += 1
             # A sweep that is spent on reaching the count does not use up the allowance.
             sweeps -= abs(len(path.state) - before) < _SPARE_JUMPS - 1 or turn > 1000

@@ -10,6 +10,7 @@ from .._arrays import float_dtype
 from .._model.chains import AnyChain
 from .._model.model import Model
 from .._model.moments import stationary
+from .ages import age_rule
 from .stays import log_sum
 from .timeline import Timeline
 
@@ -41,18 +42,21 @@ class Start:
         self.mixed = np.isnan(timeline.elapsed) & ~begins & remembers
         self.nodes = self._widths = np.ones((timeline.hazards.states, 1))
         if self.mixed.any():
-            self.nodes, self._widths = timeline.hazards.age_rule()
-        self._totals = timeline.hazards.total(np.arange(len(self.nodes))[:, None], self.nodes)
+            self.nodes, self._widths = age_rule(timeline.hazards)
+        states, oldest = np.arange(len(self.nodes)), self.nodes[:, -1]
+        self._totals = timeline.hazards.total(states[:, None], self.nodes)
+        # At the oldest age each channel's survival falls as this power of age.
+        self._powers = np.exp(timeline.hazards.log_hazard(states, oldest)) * oldest[:, None]
 
     def ages(
         self, subject: np.ndarray, state: np.ndarray
     ) -> tuple[Float[np.ndarray, "stay node"], Float[np.ndarray, "stay node"]]:
         """Ages and their log probabilities, for the density survival / mean."""
         factor = self._timeline.factor(state, self._timeline.first[subject])
+        spent = (self._totals[state] * factor[..., None, :]).sum(axis=-1)
         with np.errstate(divide="ignore"):
-            logs = np.log(self._widths[state]) - (self._totals[state] * factor[..., None, :]).sum(
-                -1
-            )
+            logs = np.log(self._widths[state]) - spent
+        logs[:, -1] -= np.log(np.maximum((self._powers[state] * factor).sum(axis=-1) - 1, 1e-9))
         return self.nodes[state], logs - log_sum(logs, axis=1)[:, None]
 
 

@@ -42,8 +42,9 @@ def search_whole(
     owner = np.cumsum(np.diff(subject, prepend=-1) != 0) - 1
     step = grid_steps(timeline, subject[edges], np.maximum.reduceat(jumps, edges))
     points = grids(timeline, subject[edges], step)
-    paths, log_density = _search(record, subject, jumps, owner, points, step)
-    if not timeline.hazards.markov and jumps.max() > 1:
+    lenient = record._replace(lenient=True)
+    paths, log_density = _search(lenient, subject, jumps, owner, points, step)
+    if not timeline.hazards.markov and jumps.max() > 0:
         # With the polished times on the grid, gains in separate parts of a path can combine.
         jumped = paths.entry.take(~paths.opens)
         ends = np.searchsorted(owner[paths.path[~paths.opens]], np.arange(len(edges) + 1))

@@ -108,7 +108,9 @@ class Record:
             return np.exp(-self.exits[x].spent(0, age, self.ratios[0, x]))
 
         def weighted(age):
-            return lasting(age) * self._stay(x, y, start, end, age, row) if lasting(age) > 1e-30 else 0
+            return (
+                lasting(age) * self._stay(x, y, start, end, age, row) if lasting(age) > 1e-30 else 0
+            )
 
         return integrate.quad(weighted, 0, np.inf)[0] / integrate.quad(lasting, 0, np.inf)[0]
 
@@ -131,14 +133,15 @@ def best_gamma_path(jump, shapes, scales, initial, times, log_likelihoods, jumps
     For each sequence of states and of gaps the log density is concave in the jump times.
     """
 
-
     rows, best = np.arange(len(times)), -np.inf
     peaks = stats.gamma.logpdf((shapes - 1) * scales, shapes, scale=scales)
     options = []
     for states in map(np.array, itertools.product(range(len(jump)), repeat=jumps + 1)):
         chance = initial[states[0]] * np.prod(jump[states[:-1], states[1:]])
         for gaps in itertools.combinations_with_replacement(rows[:-1], jumps) if chance else ():
-            fixed = np.log(chance) + log_likelihoods[rows, states[np.searchsorted(gaps, rows)]].sum()
+            fixed = (
+                np.log(chance) + log_likelihoods[rows, states[np.searchsorted(gaps, rows)]].sum()
+            )
             options.append((fixed + peaks[states[:-1]].sum(), fixed, states, np.array(gaps, int)))
     for bound, fixed, states, gaps in sorted(options, key=lambda option: -option[0]):
         if bound < best:
@@ -148,7 +151,7 @@ def best_gamma_path(jump, shapes, scales, initial, times, log_likelihoods, jumps
         def loss(inner, shape=shape, scale=scale):
             stays = np.maximum(np.diff([times[0], *inner, times[-1]]), 1e-12) / scale
             ended = xlogy(shape - 1, stays) - stays - gammaln(shape) - np.log(scale)
-            return -ended[:-1].sum() - np.log(gammaincc(shape[-1], stays[-1]))
+            return -ended[:-1].sum() - np.log(max(gammaincc(shape[-1], stays[-1]), 1e-300))
 
         low, high = times[gaps], times[gaps + 1]
         inner = low + (high - low) * np.arange(1, jumps + 1) / (jumps + 1)
