@@ -133,7 +133,8 @@ def _seen(data: Data, law: str, exact: list[Any], _: None) -> tuple[list[Label],
         tell(f"note: {advice}, switch on exact_values in the model file.")
     emission = (
         '[emission]\ntype = "Observed"\n# If a state may be recorded as another, write instead:\n'
-        f'# type = "Categorical"\n# misread = {{ {_toml(str(states[0]))} = {_toml(states[1:2])} }}\n'
+        '# type = "Categorical"\n'
+        f"# misread = {{ {_toml(str(states[0]))} = {_toml(states[1:2])} }}\n"
     )
     return (
         states,
@@ -198,7 +199,8 @@ def _hidden(data: Data, law: str, exact: list[Any], count: int) -> tuple[list[La
     codes = ", ".join(f'{_toml(str(value))} = ["end"]' for value in exact)
     body = (
         f"[transitions]\n{_LAW_NOTES}"
-        f"# The states are hidden, so these lines are a guess: keep those that make sense.\n{lines}\n"
+        f"# The states are hidden, so these lines are a guess: keep those that make sense.\n"
+        f"{lines}\n"
         '[emission]\ntype = "Normal"  # or "Poisson", for counts\n'
     )
     notes = (

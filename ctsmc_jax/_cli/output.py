@@ -23,7 +23,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 def check_outputs(arguments: argparse.Namespace, inputs: Iterable[Any]) -> None:
     """Refuse now what could not be written after the work is done, or would destroy an input."""
-    taken = {os.path.realpath(name): "is also an input" for name in inputs if name}
+    files = (os.path.realpath(os.path.expanduser(name)) for name in inputs if name)
+    taken = {file: "is also an input" for file in files if os.path.exists(file)}
     for option in ("out", "table", "paths", "plot"):
         name = getattr(arguments, option, None)
         if name is None or (name == "-" and option != "plot"):

@@ -42,24 +42,22 @@ def hazards(model: Model, data: Data) -> "Figure":
     return figure
 
 
-def one_subject(
-    verb: Callable[..., Any], model: Model, data: Data, ax: "Axes", until: float | None = None
-) -> None:
+def finely(verb: Callable[..., Any], model: Model, data: Data, until: float | None = None) -> Any:
     """The probabilities of data that hold one subject, between the rows too."""
     times, exact = data.visits.time, data.visits.exact
     end = times[-1] + _OVERRUN * np.ptp(times) * (exact is not None and exact[-1])
     grid = np.linspace(times[0], max(end, until or end), POINTS)
     # Probabilities may leap at a row, so each is approached closely.
     grid = np.unique([*grid, *times, *(times - 1e-3 * data.visits.gap)])
-    result = verb(model, data, at=data.labels.from_numbers(grid), tol=_TOL)
-    plot.probabilities(result, data, ax=ax)
+    return verb(model, data, at=data.labels.from_numbers(grid), tol=_TOL)
 
 
 def subjects(verb: Callable[..., Any], model: Model, data: Data, until: float | None) -> "Figure":
     """A panel for each of the first few subjects."""
     figure, axes = new_figure(min(data.n_subjects, _MOST_PANELS), 2.6)
     for place, ax in enumerate(axes):
-        one_subject(verb, model, take_subjects(data, np.array([place])), ax, until)
+        one = take_subjects(data, np.array([place]))
+        plot.probabilities(finely(verb, model, one, until), one, ax=ax)
         title(ax, f"subject {data.labels.subjects[place]}")
         if place and (box := ax.get_legend()):
             box.remove()

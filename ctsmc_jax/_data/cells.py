@@ -265,7 +265,8 @@ class CellReader:
 
     def _require(self, name: Hashable, missing: Bool[np.ndarray, " row"], what: str) -> None:
         if missing.any():
-            problem = f"the {what} is missing; fill it in, or delete the row (also one of units or totals)"
+            remedy = "fill it in, or delete the row (also one of units or totals)"
+            problem = f"the {what} is missing; {remedy}"
             raise self.source.fault(name, int(np.argmax(missing)), problem)
 
     def _fault(self, name: Hashable, column: Distinct, place: int, problem: str) -> DataError:

@@ -129,10 +129,11 @@ def tables_in(value):
     return [value] * isinstance(value, dict) + [t for each in inner for t in tables_in(each)]
 
 
-KEYS = st.sampled_from(
+NAMES = (
     "A B law laws to type levels probs rate generator initial end tied starts fit_initial known "
-    "weights allowed missing encoding delimiter no_reading exact_values time_unit A->B".split()
+    "weights allowed missing encoding delimiter no_reading exact_values time_unit A->B"
 )
+KEYS = st.sampled_from(NAMES.split())
 WORDS = st.sampled_from(
     ["", "\0", "A", "B", "y", "all", "stationary", "exit", "Poisson", "PhaseType", "Lomax", "A->B"]
 )

@@ -32,6 +32,7 @@ SPELLINGS = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n") + "# the end\n",
     "spaces and capitals": CLEAN.upper().replace(",", " , "),
     "words for missing": CLEAN.replace(",,", ",NA,").replace(",\n", ",.\n"),
+    "code fence": f"```csv\n{CLEAN}```\n",
     "header repeated": CLEAN.replace("2,0,", "id,t,state,dose\n2.0,0,"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
 }
@@ -189,6 +190,7 @@ def test_a_state_may_be_called_na_or_none(read):
         (with_times("2024-01-01", "2024-02-30"), "line 3.*nor a date"),
         (with_times("13/01/2024", "01/14/2024"), "spelled like the others"),
         (with_times("13/01/67", "13/01/70"), "either century"),
+        ((CLEAN + "2,1,é,0\n").encode() + b"2,2,\xe9,0\n", "line 7.*not UTF-8"),
         (b"PAR1 cut off", "as Parquet"),
         (b"PK\x03\x04 cut off", "as a workbook"),
         (gzip.compress(CLEAN.encode())[:-9], "cannot be read"),

@@ -75,6 +75,13 @@ def test_a_code_stands_for_a_set_of_states_and_a_known_row_for_one():
         check(ct.Model(reordered), data)
 
 
+def test_a_reading_rules_out_the_states_that_give_none():
+    frame = {"t": [0, 1, 2], "y": [80.5, None, 999]}
+    options = {"states": ["ill", "dead"], "censored": {999: "dead"}, "no_reading": "dead"}
+    data = ct.Data.from_frame(frame, time="t", value="y", **options)
+    assert data.allowed.astype(int).tolist() == [[1, 0], [1, 1], [0, 1]]
+
+
 def test_when_all_jumps_are_seen_each_change_is_exact():
     frame = {"t": [2, 0, 1, 3, 0], "y": list("BAABB"), "id": [1, 1, 1, 1, 2]}
     data = ct.Data.from_frame(frame, time="t", value="y", subject="id", all_jumps_seen=True)
