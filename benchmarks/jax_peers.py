@@ -43,7 +43,7 @@ def jact(_):
     table("`transition_probs`", "Time", "Error", "jact at 4,096 steps", "Its error")
     for name, edges in MODELS.items():
         truth, cells = _our_time(edges, 1e-12)[1], []
-        for time, found in _our_time(edges, 1e-10), _jact_time(edges):
+        for time, found in _our_time(edges, None), _jact_time(edges):
             cells += [seconds(time), f"{np.abs(found - truth).max():.0e}"]
         row(name, *cells)
 

@@ -29,16 +29,13 @@ def survival_alone(model, mesh):
     """The time to evaluate each law's survival at as many ages as a sweep does."""
     recipe = mesh._recipe
     scheme = recipe.sizes.scheme(recipe.level, recipe.blocks)
-    young = 1 + scheme.young * scheme.order
-    ages = (young + scheme.order) * (scheme.nodes + 2)
-    ages += (scheme.cohorts - young) * (scheme.order + 2)
     laws = jax.tree.map(lambda *leaves: jnp.stack(leaves), *model.chain.waiting)
 
     @jax.jit
     def survival(laws, ages):
         return jnp.exp(jax.vmap(lambda law: law.log_survival(ages))(laws))
 
-    return warm(survival, laws, jnp.linspace(0.01, 5, ages * mesh._layout.visit.size))[0]
+    return warm(survival, laws, jnp.linspace(0.01, 5, scheme.ages * mesh._layout.visit.size))[0]
 
 
 def first_answer():

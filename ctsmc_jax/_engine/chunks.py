@@ -18,7 +18,7 @@ def fold(cells: Any, footprint: int, padded: bool) -> Any:
     budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     length = min(max(budget // (footprint * lanes), 1), _LONGEST_CHUNK)
     # Padding is skipped a whole chunk at a time.
-    length = min(length, _LONGEST_CHUNK // 4) if padded else length
+    length = min(length, _LONGEST_CHUNK // 8) if padded else length
     chunks = -(-steps // length)
     length = -(-steps // chunks)
 

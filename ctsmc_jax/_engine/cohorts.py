@@ -4,6 +4,8 @@ What enters a state during a cell is carried as p cohorts, born at the cell's Ga
 are evaluated for a whole chunk of cells first, so that the step itself is multiply-adds.
 """
 
+from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -33,7 +35,7 @@ class Past(NamedTuple):
 class Operator(NamedTuple):
     """The linear map of a cell, in pieces. `renewal` solves for entries that lead to entries."""
 
-    exits: Float[Array, "channel order cohort cell"]
+    exits: list[Float[Array, "channel order cohort cell"]]
     log_stay: Float[Array, "state cohort cell"]
     own_exits: Float[Array, "channel order born cell"]
     own_stay: Float[Array, "state born cell"]
@@ -55,6 +57,12 @@ class Trace(NamedTuple):
     scale: Float[Array, "state cell"]
 
 
+def _beside(exits: list[Array], by_cohort: Array) -> Iterator[tuple[Array, Array]]:
+    """Each part of the exits with its own cohorts of a `[channel, cohort, cell]` array."""
+    edges = np.cumsum([part.shape[2] for part in exits])[:-1]
+    return zip(exits, jnp.split(by_cohort[:, None], edges, axis=2), strict=True)
+
+
 class Cohorts(eqx.Module):
     """The cohort scheme. `tilt` is a factor on every counted jump, for generating functions."""
 
@@ -66,9 +74,8 @@ class Cohorts(eqx.Module):
 
     @property
     def footprint(self) -> int:
-        order, young, nodes = self.scheme.order, self.scheme.young, self.scheme.nodes
-        points = self.scheme.cohorts * (order + 2) + (young + 1) * order * nodes
-        return len(self.hazards.source) * points + (self.hazards.states * order) ** 2
+        entries = self.hazards.states * self.scheme.order
+        return len(self.hazards.source) * self.scheme.ages + entries**2
 
     @property
     def _newborn(self) -> np.ndarray:
@@ -103,7 +110,7 @@ class Cohorts(eqx.Module):
         own_exits, own_stay = own_cohorts(hazards, scheme, factor, cell.width)
         if (instant := either(cell.jump, cell.peek)) is not None:
             now = rates(hazards, scheme, factor, jnp.where(instant, ages, 1), past.widths)
-            exits = jnp.where(instant, now[:, None] / order, exits)
+            exits = [jnp.where(instant, rate / order, part) for part, rate in _beside(exits, now)]
         route = self._open(route, cell)
         again = hazards.by_state(route[:, :, None, None] * own_exits[:, None])
         size = hazards.states * order
@@ -143,7 +150,8 @@ class Cohorts(eqx.Module):
         hazards, (mass, scale) = self.hazards, alive
 
         # Old cohorts leave, and the newborn may leave again.
-        left = (hazards.of_source(mass)[:, None] * operator.exits).sum(2)
+        parts = _beside(operator.exits, hazards.of_source(mass))
+        left = reduce(jnp.add, ((exits * held).sum(2) for exits, held in parts))
         feeds = hazards.reach | np.eye(hazards.states, dtype=bool) if complete else hazards.reach
         entry_scale = jnp.where(feeds[..., None], scale[:, None], EMPTY).max(0)
         inflow = self._flow(operator, left, scale, entry_scale).sum(0)

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from .hazards import Hazards
 from .linear import combine
 from .quadrature import Rule, Spread
-from .scaled import EMPTY
+from .scaled import EMPTY, headroom
 
 
 class Leaving(NamedTuple):
@@ -68,46 +68,49 @@ def _drawn(hazards: Hazards, logs: Array) -> tuple[Array, Array]:
     return relative / hazards.of_source(total), jnp.where(living, top + jnp.log(total), 0)
 
 
-def _competing(hazards: Hazards, drop: Array, slope: Array) -> Leaving:
-    """From each channel's change of log survival at the points, and its slope at the nodes.
+def _competing(hazards: Hazards, drop: Array, rule: Rule) -> Leaving:
+    """From each channel's change of log survival at the points.
 
-    Were the hazards proportional, a channel would take a fixed share of the exits. The excess over
-    that share is integrated by parts; it sums to zero over a state, so mass is conserved exactly.
+    By parts, a channel's exits are `-drop * stay` plus the integral of its part of the total drop
+    against `twice`, which is bounded however sharp the laws are. Only the departure of that part
+    from a fixed share needs quadrature. It sums to zero over a state, so mass is conserved exactly.
     """
-    log_stay = hazards.by_state(drop)
-    total = hazards.of_source(log_stay)
+    total = hazards.pooled(drop)
+    stay = jnp.exp(total)
+    twice = _gone(total) + stay * total
     share = _ratio(drop[:, -1:], total[:, -1:])
-    excess = jnp.exp(total) * (share * total - drop)
-    density = -excess[:, :-1] * hazards.of_source(hazards.by_state(slope))
-    return Leaving(excess + share * _gone(total), density, log_stay)
+    felt = total[:, :-1] < -np.exp(-headroom(total) / 2)
+    departure = jnp.where(felt, drop[:, :-1] / jnp.where(felt, total[:, :-1], -1) - share, 0)
+    density = departure * combine(rule.slope, twice)
+    return Leaving(share * twice - stay * drop, density, hazards.by_state(drop))
 
 
-def _cause_specific(hazards: Hazards, logs: Array, slope: Array, rule: Rule) -> tuple[Array, Array]:
-    """Channels that are drawn on entry, restated as competing hazards for covariates to act on."""
+def _cause_specific(hazards: Hazards, ages: Array, length: Array, rule: Rule) -> Array:
+    """Channels that are drawn on entry, restated as the drops of competing hazards."""
+    logs, slope = hazards.with_slope(ages)
     chance, log_stay = _drawn(hazards, logs)
-    slope = chance[:, 1:-1] * slope
-    total = hazards.of_source(hazards.by_state(slope))
+    slope = (chance * slope)[:, 1:-1] * length
+    total = hazards.pooled(slope)
     share = _ratio(slope[:, :1], total[:, :1])
     excess = combine(rule.partial, slope - share * total)
-    return share * hazards.of_source(log_stay[:, 1:] - log_stay[:, :1]) + excess, slope
+    return share * hazards.of_source(log_stay[:, 1:] - log_stay[:, :1]) + excess
 
 
 def leave(hazards: Hazards, factor: Array | None, age: Array, length: Array, rule: Rule) -> Leaving:
     """The fate of each cohort at the rule's points."""
     ages = age + length * np.append(0.0, rule.points)[:, None, None]
+    if hazards.kind == "drawn" and factor is not None:
+        return _competing(
+            hazards, _scale(_cause_specific(hazards, ages, length, rule), factor), rule
+        )
+    logs = hazards.log_survival(ages)
+    drop = _scale(logs[:, 1:] - logs[:, :1], factor)
+    if hazards.kind == "competing":
+        return _competing(hazards, drop, rule)
     if hazards.kind == "single":
-        logs = hazards.log_survival(ages)
-        drop = _scale(logs[:, 1:] - logs[:, :1], factor)
         return Leaving(_gone(drop), None, hazards.by_state(drop))
-    logs, slope = hazards.with_slope(ages)
-    drop, slope = logs[:, 1:] - logs[:, :1], slope[:, 1:-1] * length
-    if hazards.kind == "drawn":
-        if factor is None:
-            chance, log_stay = _drawn(hazards, logs)
-            cdf = chance[:, :1] * _gone(drop)
-            return Leaving(cdf, None, log_stay[:, 1:] - log_stay[:, :1])
-        drop, slope = _cause_specific(hazards, logs, slope, rule)
-    return _competing(hazards, _scale(drop, factor), _scale(slope, factor))
+    chance, log_stay = _drawn(hazards, logs)
+    return Leaving(chance[:, :1] * _gone(drop), None, log_stay[:, 1:] - log_stay[:, :1])
 
 
 def share_out(leaving: Leaving, spread: Spread) -> Float[Array, "channel order ..."]:

@@ -18,8 +18,8 @@ from .scheme import Scheme
 
 def old_cohorts(
     hazards: Hazards, scheme: Scheme, factor: Array | None, ages: Array, width: Array
-) -> tuple[Float[Array, "channel order cohort cell"], Float[Array, "state cohort cell"]]:
-    """Exits at the cell's nodes, and log P(staying)."""
+) -> tuple[list[Float[Array, "channel order cohort cell"]], Float[Array, "state cohort cell"]]:
+    """Exits at the cell's nodes, of the young cohorts and of any others; and log P(staying)."""
     split = 1 + scheme.young * scheme.order
     parts = [(ages[:split], gauss(scheme.nodes, scheme.bunch))]
     if split < len(ages):
@@ -29,7 +29,7 @@ def old_cohorts(
         leaving = leave(hazards, factor, part, width, rule)
         exits.append(share_out(leaving, spread(scheme.order, rule, 1, 0)))
         log_stay.append(leaving.log_stay[:, -1])
-    return jnp.concatenate(exits, 2), jnp.concatenate(log_stay, 1)
+    return exits, jnp.concatenate(log_stay, 1)
 
 
 def own_cohorts(

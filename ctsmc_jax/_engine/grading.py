@@ -141,11 +141,23 @@ def _marks(log_age: np.ndarray, need: np.ndarray, longest_median: float) -> np.n
     return _integral(slope + 0.02 * age / (age + longest_median))
 
 
+def usual_order(tol: float) -> int:
+    """The order that meets this tolerance for the least work, where gaps are as long as stays."""
+    return 3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6
+
+
+def cells_per_tick(tol: float, order: int, after_peek: AnyArray = False) -> AnyArray:
+    """A first guess. The point mass that a peek follows is carried at order p, and not 2p."""
+    fineness = tol ** (-0.5 / order)
+    return fineness / 20 * (1 + fineness * after_peek)
+
+
 def grade(
     log_age: np.ndarray,
     hazard: np.ndarray,
     remembers: np.ndarray,
     *,
+    order: int,
     tol: float,
     cyclic: bool,
     prehistory: bool,
@@ -159,7 +171,6 @@ def grade(
     """
     age = np.exp(log_age)
     hazard = np.maximum.accumulate(np.clip(hazard, 1e-200, 1e30), axis=1)
-    order = 3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6
     median = _age_at(log_age, hazard, np.log(2))
     longest = float(median.max())
 
@@ -173,7 +184,7 @@ def grade(
 
     oldest = horizon if prehistory else min(horizon, 1e4 * longest) if span is None else span
     blocks = 2 + np.interp(np.log(oldest), log_age, marks) * tol ** (-0.5 / order) / 5
-    young = (hazard > 1e-8) & (hazard < 1) & remembers[:, None]
+    young = (hazard > 1e-8) & (hazard < 0.05) & remembers[:, None]
     least = float(_shape(hazard)[young].min()) if young.any() else 2.0
     bunch = 2 if least > 0.9 else 4 if least > 0.35 else 6
     stiff = bool(min(longest, np.inf if gap is None else gap) > 30 * median.min())

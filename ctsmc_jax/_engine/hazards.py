@@ -15,9 +15,12 @@ from jaxtyping import Bool, Float
 
 from .._model.channels import Channels
 from .._model.laws import Weibull
-from .linear import reachable
+from .linear import combine, reachable
 from .scaled import EMPTY
 from .tables import Table, tabulate
+
+# For few channels a matrix product beats gathering, and so does its transpose.
+_MOST_POOLED_BY_PRODUCT = 64
 
 
 class Hazards(eqx.Module):
@@ -65,6 +68,12 @@ class Hazards(eqx.Module):
         """[channel, ...] -> [state, ...], summed over each state's channels."""
         first, *others = self.members(by_channel, 0.0)
         return sum(others, first)
+
+    def pooled(self, by_channel: Array) -> Array:
+        """Each channel's value replaced by the sum over its state."""
+        if len(self.source) > _MOST_POOLED_BY_PRODUCT:
+            return self.of_source(self.by_state(by_channel))
+        return combine(np.equal.outer(self.source, self.source), by_channel[None])[0]
 
 
 class Modified(NamedTuple):

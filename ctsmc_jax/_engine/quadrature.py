@@ -14,11 +14,16 @@ from .._arrays import AnyArray
 
 
 class Rule(NamedTuple):
-    """Nodes and weights on [0, 1], and `partial[i, z]`, which integrates from 0 to point i."""
+    """Nodes and weights on [0, 1].
+
+    `partial[point, node]` integrates from 0 to a point. `slope[node, point]` differentiates a
+    function that is 0 at 0.
+    """
 
     nodes: np.ndarray
     weights: np.ndarray
     partial: np.ndarray
+    slope: np.ndarray
 
     @property
     def points(self) -> np.ndarray:
@@ -54,7 +59,9 @@ def gauss(size: int, bunch: int = 1) -> Rule:
     even = (roots + 1) / 2
     stretch = bunch * even ** (bunch - 1)
     partial = _legendre(size, np.append(even, 1.0), -1).T * stretch
-    return Rule(even**bunch, weights / 2 * stretch, partial)
+    series = np.linalg.inv(legendre.legvander(np.hstack([-1, roots, 1]), size + 1))[:, 1:]
+    slope = legendre.legval(roots, legendre.legder(series, scl=2)) / stretch
+    return Rule(even**bunch, weights / 2 * stretch, partial, slope.T)
 
 
 def spread(order: int, rule: Rule, start: float, end: float) -> Spread:

@@ -27,3 +27,9 @@ class Scheme:
     def cohorts(self) -> int:
         """Cohorts of one state: the stay that began at a known time, then the blocks."""
         return 1 + self.blocks * self.order
+
+    @property
+    def ages(self) -> int:
+        """At how many ages one cell evaluates each law."""
+        young = 1 + self.young * self.order
+        return (young + self.order) * (self.nodes + 2) + (self.cohorts - young) * (self.order + 2)

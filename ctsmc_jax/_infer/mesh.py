@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._arrays import AnyArray, is_traced, namespace
 from .._data.table import Data
-from .._engine.grading import Grading, Sizes, more_blocks, plain
+from .._engine.grading import Grading, Sizes, cells_per_tick, more_blocks, plain
 from .._engine.history import Ruler
 from .._engine.layout import Layout, lay_out
 from .._engine.scheme import Scheme
@@ -25,10 +25,9 @@ _SLACK = 1.25
 
 
 class Plan(NamedTuple):
-    """How a mesh was chosen for a model. `density` is the first guess of cells for each tick."""
+    """How a mesh was chosen for a model, and the gaps that it was chosen for."""
 
     grading: Grading
-    density: Float[AnyArray, ""]
     counts: Int[AnyArray, " stop"]
     gaps: Float[AnyArray, " stop"]
     of_visit: Int[AnyArray, " visit"]
@@ -164,31 +163,32 @@ def cells_for(mesh: Mesh, model: Model, record: Record, roomy: bool = False) -> 
             "the mesh was made for a model with another start, another end or only exponential "
             "laws; make the mesh from this model"
         )
-    xp = namespace(plan, record)
-    gaps = xp.asarray(plan.gaps)
-    if record.asked is None and (markov or recipe.blocks):
-        fits = _same_structure(mesh, record.stops) & xp.all(record.stops.gap <= _SLACK * gaps)
-        return (
-            Cells(mesh._layout, None, None, fits) if markov else own_cells(mesh, roomy)
-        )._replace(fits=fits)
+    if record.asked is not None:
+        return _cells_between_times(mesh, record, markov, prehistory)
+    within = namespace(plan, record).all(record.stops.gap <= _SLACK * plan.gaps)
+    cells = Cells(mesh._layout, None, None, True) if markov else own_cells(mesh, roomy)
+    return cells._replace(fits=_same_structure(mesh, record.stops) & within)
 
-    # No error can be estimated here, so every gap gets more cells than any would be expected to need.
-    needed = 2 * plan.density * plan.grading.length(record.stops.gap, record.fresh)
+
+def _cells_between_times(mesh: Mesh, record: Record, markov: bool, prehistory: bool) -> Cells:
+    """No error can be estimated under a transformation, so this errs on the side of fine."""
+    plan, recipe, stops = mesh._plan, mesh._recipe, record.stops
+    assert plan is not None and recipe.sizes is not None and recipe.tol is not None
+    if markov:
+        return Cells(_cut(stops, recipe.most)[0], None, None, np.array(True))
+    density = cells_per_tick(recipe.tol, recipe.sizes.order, record.after_peek)
+    needed = density * plan.grading.length(stops.gap, record.fresh)
     counts = np.full(len(needed), max(2 * recipe.most, 12))
-    if markov:
-        counts = np.full(len(needed), recipe.most)
-    elif not is_traced(needed, plan, record.visit):
-        counts = (
-            np.maximum(plan.counts[plan.of_visit[record.visit]], np.ceil(needed).astype(int)) + 2
-        )
-    layout, index, _ = _cut(record.stops, counts)
-    if markov:
-        return Cells(layout, None, None, np.array(True))
-    scheme = recipe.sizes._replace(prehistory=prehistory).scheme(
-        recipe.level + 1, more_blocks(2 * recipe.blocks)
-    )
+    if not is_traced(needed, plan, record.visit):
+        planned = plan.counts[plan.of_visit[record.visit]]
+        counts = np.maximum(planned, np.ceil(2 * needed).astype(int)) + 2
+    layout, index, _ = _cut(stops, counts)
+    blocks = more_blocks(recipe.blocks * (2 if prehistory == recipe.sizes.prehistory else 4))
+    scheme = recipe.sizes._replace(prehistory=prehistory).scheme(recipe.level + 1, blocks)
     layout = graded(layout, index, plan.grading, record, counts)
-    return Cells(layout, plan.grading.ruler(scheme), scheme, xp.all(needed <= 2 * counts))
+    return Cells(
+        layout, plan.grading.ruler(scheme), scheme, namespace(needed).all(needed <= counts)
+    )
 
 
 def _same_structure(mesh: Mesh, stops: Stops) -> AnyArray:

@@ -6,7 +6,13 @@ from jax import Array
 from .._compile import compiled
 from .._data.labels import describe_visit
 from .._data.table import Data
-from .._engine.grading import LOG_AGES, Grading, Sizes, grade, more_blocks
+from .._engine.grading import (
+    LOG_AGES,
+    cells_per_tick,
+    grade,
+    more_blocks,
+    usual_order,
+)
 from .._engine.hazards import gather, modify
 from .._engine.layout import lay_out
 from .._errors import AccuracyError
@@ -46,9 +52,14 @@ class Planner:
         self.model, self.data, self.record, self.tol = model, data, record, tol
         self.markov = is_markov(model.chain) and not history
         self.large = len(record.stops.gap) > LARGE
-        self.grading, self.sizes = self._grade()
-        self.density = tol ** (-0.5 / self.sizes.order) / 20
-        self.lengths = self.grading.length(record.stops.gap, record.fresh)
+        gaps = record.stops.gap
+        self._gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+        stays, order = self._stays(np.log(self._gap) + LOG_AGES), usual_order(tol)
+        work = self._grade(stays, order)
+        # Where gaps are short beside smooth stays, a lower order needs no more cells.
+        smooth = self.sizes.bunch == 2 and not self.sizes.stiff and not self.markov
+        if self.large and smooth and order > 3 and self._grade(stays, order - 1) > 0.7 * work:
+            self._grade(stays, order)
 
     def _stays(self, log_age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cumulative hazards at the mean covariates, and which of them depend on the age."""
@@ -74,20 +85,26 @@ class Planner:
         for_good = sum(type(law) is Exponential for law in laws) >= straight.sum()
         return (hazard, ~(straight & for_good)) if len(hazard) else stand_in
 
-    def _grade(self) -> tuple[Grading, Sizes]:
+    def _grade(self, stays: tuple[np.ndarray, np.ndarray], order: int) -> int:
+        """Take this order, and give the work that its first mesh would be."""
         model, stops = self.model, self.record.stops
-        gap = float(np.median(stops.gap[stops.gap > 0])) if stops.gap.any() else 1.0
-        log_age = np.log(gap) + LOG_AGES
-        spans = np.add.reduceat(stops.gap, np.flatnonzero(stops.first))
-        return grade(
-            log_age,
-            *self._stays(log_age),
+        span = max(float(np.add.reduceat(stops.gap, np.flatnonzero(stops.first)).max()), self._gap)
+        self.grading, self.sizes = grade(
+            np.log(self._gap) + LOG_AGES,
+            *stays,
+            order=order,
             tol=self.tol,
             cyclic=_has_cycle(transitions(model.chain)),
             prehistory=model.start == "equilibrium" or stops.peek is not None,
-            gap=gap if self.large else None,
-            span=max(float(spans.max()), gap) if self.large else None,
+            gap=self._gap if self.large else None,
+            span=span if self.large else None,
         )
+        self.lengths = self.grading.length(stops.gap, self.record.fresh)
+        counts = self.first_counts()
+        if self.large and not self.sizes.prehistory:
+            blocks = min(self.sizes.blocks, more_blocks(self.longest(counts)))
+            self.sizes = self.sizes._replace(blocks=blocks)
+        return int(counts.sum()) * self.sizes.scheme(0, self.sizes.blocks).ages
 
     @property
     def cuttable(self) -> np.ndarray:
@@ -96,7 +113,8 @@ class Planner:
         return (stops.gap > 0) & (True if stops.watched is None else ~stops.watched)
 
     def first_counts(self) -> np.ndarray:
-        wanted = 1 if self.markov else np.clip(np.ceil(self.density * self.lengths), 1, MAX_CELLS)
+        density = cells_per_tick(self.tol, self.sizes.order, self.record.after_peek)
+        wanted = 1 if self.markov else np.clip(np.ceil(density * self.lengths), 1, MAX_CELLS)
         return np.where(self.cuttable, wanted, self.record.stops.gap > 0).astype(int)
 
     def longest(self, counts: np.ndarray) -> int:
@@ -119,32 +137,20 @@ class Planner:
             blocks = room = 0
         else:
             layout = graded(layout, index, self.grading, record, counts)
-        plan = Plan(self.grading, np.array(self.density), counts, stops.gap, record.of_visit)
+        plan = Plan(self.grading, counts, stops.gap, record.of_visit)
         most, order = max(int(counts.max()), 1), self.sizes.order + level
-        recipe = Recipe(
-            most,
-            order,
-            self.longest(counts),
-            self.sizes,
-            level,
-            blocks,
-            room,
-            self.tol,
-            self.model.end,
-        )
+        scheme = self.sizes, level, blocks, room
+        recipe = Recipe(most, order, self.longest(counts), *scheme, self.tol, self.model.end)
         return Mesh(np.array(np.nan), layout, stops.first, marked(stops), plan, recipe)
 
     def refusal(self, stop: int, cause: str) -> AccuracyError:
         """The error that names the worst gap, and the model's time scale beside it."""
-        gap = float(self.record.stops.gap[stop])
-        scale = (
-            ""
-            if self.markov or not gap
-            else (f", where the model's time scale is about {gap / float(self.lengths[stop]):.3g}")
-        )
+        gap, row = float(self.record.stops.gap[stop]), int(self.record.visit[stop])
+        where = f"the one of {gap:.6g} by {describe_visit(self.data, row)}"
+        if gap and not self.markov:
+            where += f", where the model's time scale is about {gap / self.lengths[stop]:.3g}"
         return AccuracyError(
-            f"no mesh meets tol={self.tol:g}: {cause}. The worst gap is the one of {gap:.6g} by "
-            f"{describe_visit(self.data, int(self.record.visit[stop]))}{scale}. Check that the model "
-            "and the data use one unit of time, split the record there into two subjects, or "
-            "pass a larger tol"
+            f"no mesh meets tol={self.tol:g}: {cause}. The worst gap is {where}. Check that the "
+            "model and the data use one unit of time, split the record there into two subjects, "
+            "or pass a larger tol"
         )

@@ -52,6 +52,18 @@ class Record(NamedTuple):
         known = stops.first if stops.jump is None else stops.first | stops.jump
         return namespace(known).roll(known, 1)
 
+    @property
+    def after_peek(self) -> Bool[AnyArray, " stop"]:
+        """Whether the currents are wanted at the start of the gap."""
+        peek, moves = self.stops.peek, self.stops.gap > 0
+        if peek is None:
+            return np.zeros(len(moves), bool)
+        xp = namespace(peek, moves)
+        instant = xp.cumsum(moves)
+        peeks_by_now = xp.cumsum(peek) - peek
+        since = xp.searchsorted(instant, instant - 1)
+        return moves & (peeks_by_now > peeks_by_now[since])
+
 
 def read_at(data: Data, at: Any) -> Float[AnyArray, " time"]:
     """The times that a user asks about, on the data's own scale."""

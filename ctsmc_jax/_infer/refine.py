@@ -26,7 +26,7 @@ from .planning import Planner
 from .possible import first_impossible
 from .problem import Problem, assemble, pad
 from .readings import check, visit_log_likelihoods
-from .record import make_record
+from .record import Record, make_record
 
 Kernel = Callable[[Model, Problem], Outcome]
 
@@ -160,13 +160,22 @@ def _wanted_gain(found: _Comparison) -> np.ndarray:
 def _spread(gain: np.ndarray, repeats: np.ndarray, subject: np.ndarray) -> np.ndarray:
     """An error that refining its own gap did not cure comes from the gaps around it."""
     spread = gain.copy()
-    for distance in range(1, min(2 ** int(repeats.max(initial=0)), 32, len(gain))):
-        source = np.where(2**repeats > distance, gain, 0)
+    for distance in range(1, min(4 ** int(repeats.max(initial=0)), 32, len(gain))):
+        source = np.where(4.0**repeats > distance, gain, 0)
         same = subject[distance:] == subject[:-distance]
         spread[:-distance] = np.maximum(spread[:-distance], source[distance:] * same)
         later = source[:-distance] * same * (repeats[:-distance] > 1)
         spread[distance:] = np.maximum(spread[distance:], later)
     return spread
+
+
+def _owed_to_peeks(gain: np.ndarray, record: Record) -> np.ndarray:
+    """The backward currents at a peek take their error from the gap after it."""
+    owed, later = np.zeros_like(gain), np.flatnonzero(record.after_peek)
+    if record.stops.peek is not None and len(later):
+        peeks = np.flatnonzero(record.stops.peek[: later[-1]])
+        np.maximum.at(owed, later[np.searchsorted(later, peeks, side="right")], gain[peeks])
+    return owed
 
 
 def _finer(planner: Planner, counts: np.ndarray) -> np.ndarray:
@@ -182,8 +191,6 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
     """A mesh that meets the tolerance, the finer one that checked it, and the latter's outcome."""
     search, stops = _Search(planner, kernel), planner.record.stops
     counts, level, blocks = planner.first_counts(), 0, planner.sizes.blocks
-    if planner.large and not planner.sizes.prehistory:
-        blocks = min(blocks, more_blocks(planner.longest(counts)))
     repeats, before = np.zeros(len(counts), int), np.inf
     for _ in range(_MOST_ROUNDS):
         room = planner.room(blocks)
@@ -193,20 +200,22 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
         if found.excess <= 1:
             return _estimated(mesh, found, planner.tol), finer, fine
 
-        if not planner.markov and not found.lost.any():
+        merges = planner.sizes.prehistory or planner.longest(counts) > blocks
+        if merges and not planner.markov and not found.lost.any():
             # The same cells with the longer history tell the two sources of error apart.
             coarse_cells = search.run(planner.build(counts, level, room, room))[1]
             history = search.compare(coarse, coarse_cells).excess
             found = search.compare(coarse_cells, fine)
             if history > 0.4 and history > found.excess / 30 and blocks < BLOCK_SIZES[-2]:
-                growth = min(2 * history, 1e3) ** (1 / (mesh._recipe.order + 2))
+                growth = min(2 * history, 1e4) ** (1 / (2 * mesh._recipe.order + 3))
                 blocks = min(more_blocks(blocks * max(growth, 1.2)), BLOCK_SIZES[-2])
                 if history > found.excess * 3 or found.excess < 0.6:
                     continue
 
         gain = _wanted_gain(found)
+        gain = np.maximum(gain, _owed_to_peeks(gain, planner.record))
         worst = int(gain.argmax())
-        stalled = found.excess > before / 2 and repeats[worst] > 1 and not found.lost.any()
+        stalled = found.excess > before / 2 and repeats[worst] > 2 and not found.lost.any()
         if stalled or (found.lost.any() and repeats[worst] > 3 and not planner.markov):
             if level >= FINEST_LEVEL:
                 break
