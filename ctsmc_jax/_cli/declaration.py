@@ -20,7 +20,7 @@ from .._model.emissions import Categorical, Emission, Independent, Normal, Obser
 from .._model.gamma import Gamma
 from .._model.labels import Label, check_state_count, distinct_labels
 from .._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Mixture, Weibull
-from .._model.model import MAX_COVARIATES, Model
+from .._model.model import Model, check_covariate_count
 from .._model.phase_type import PhaseType
 from .._model.waiting import Waiting
 from .sections import CODE, LABEL, Section, choose, expect, numbers, several
@@ -45,6 +45,7 @@ _EMISSION_KEYS = {
 }
 _ARROW = re.compile("->|→")
 _MISREAD = 0.1
+MAX_PROBABILITIES = 2**20
 
 Edge = tuple[Label, Label]
 
@@ -74,7 +75,7 @@ class Declaration:
             raise ModelError("[model] needs the states, as in states = [1, 2, 3]")
         self.states = distinct_labels(options.several("states", *LABEL), "states in [model]")
         check_state_count(len(self.states))
-        self._nudge, self._places, self.held = nudge, {}, []
+        self._nudge, self._places, self._numbers, self.held = nudge, {}, 0, []
         chain = self._chain(file)
         self.model = Model(
             chain,
@@ -202,14 +203,25 @@ class Declaration:
                 "misread in [emission] goes without probs and levels; delete it or them"
             )
         if "misread" in section:
+            self._count_numbers(len(self.states) ** 2)
             return Categorical(probs=self._misreading(section.get("misread")))
         if "probs" not in section and not levels:
             raise ModelError(
                 "a Categorical [emission] needs misread = { state = [what it may be read as] }, "
                 "or levels, or probs"
             )
+        self._count_numbers(len(self.states) * len(levels or ()))
         even = np.outer(ones, self._shares(len(levels or ())))
         return Categorical(probs=section.numbers("probs", even), levels=levels)
+
+    def _count_numbers(self, count: int) -> None:
+        """A short line can stand for a large matrix."""
+        self._numbers += count
+        if self._numbers > MAX_PROBABILITIES:
+            raise ModelError(
+                f"[emission] has over {MAX_PROBABILITIES:,} probabilities, which is the limit; "
+                "merge some levels or states"
+            )
 
     def _misreading(self, table: Any) -> np.ndarray:
         name, probs = "misread in [emission]", np.zeros((len(self.states),) * 2)
@@ -230,8 +242,8 @@ class Declaration:
         return None if initial is None else self._by_state(initial, "initial in [model]", rest=0)
 
     def _effects(self, table: dict[str, Any], chain: AnyChain) -> dict[str, Any] | None:
-        if len(table) > MAX_COVARIATES:
-            raise ModelError(f"[covariates] has {len(table)} lines; the limit is {MAX_COVARIATES}")
+        with within("[covariates]"):
+            check_covariate_count(len(table), len(self.states))
         edges = [(self.states[x], self.states[y]) for x, y in np.argwhere(transitions(chain))]
         effects = {}
         for covariate, entry in table.items():

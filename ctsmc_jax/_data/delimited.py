@@ -15,6 +15,7 @@ from .._errors import DataError
 from .cells import tidy
 from .labels import folded, quote
 from .source import Source, indicator, locate
+from .table import require_row_limit
 
 # How far down a header is looked for, below titles and notes.
 HEADER_ROWS = 100
@@ -56,6 +57,7 @@ def read_delimited(
     """The wanted columns of a text table, as text."""
     if delimiter is not None and not (isinstance(delimiter, str) and _is_delimiter(delimiter)):
         raise DataError(f'delimiter is {quote(delimiter)}; give one character, such as ";"')
+    require_row_limit(max(content.count(b"\n"), content.count(b"\r")) - HEADER_ROWS)
     marked = content.startswith(tuple(_MARKS))
     encoding = encoding if encoding and not marked else detect_encoding(content)
 

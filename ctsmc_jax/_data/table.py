@@ -148,7 +148,7 @@ def require_row_limit(rows: int) -> None:
     """Refuse a table that is too long, before it is copied."""
     if rows > MAX_ROWS:
         raise DataError(
-            f"the data have {rows:,} rows, over the limit of {MAX_ROWS:,}; "
+            f"the number of rows is over the limit of {MAX_ROWS:,}; "
             "split the subjects into several tables"
         )
 

@@ -1,5 +1,6 @@
 """The waiting laws that have closed forms, and mixtures of laws."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -27,6 +28,8 @@ from .waiting import LogHazardLaw, Waiting, require_law
 MAX_MIXTURE_LAWS = 256
 
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(12)
+# The series of expm1(x) / x, from its highest power down, and the x up to which it is exact.
+_EXPREL_SERIES, _SLOW_GROWTH = [1 / math.factorial(n) for n in range(11, 0, -1)], 0.2
 
 
 class _Invertible(LogHazardLaw):
@@ -98,6 +101,13 @@ class LogLogistic(_Invertible):
         self.shape = parameter(shape, "LogLogistic's shape", "positive")
         self.scale = parameter(scale, "LogLogistic's scale", "positive")
 
+    def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
+        age = floats(age)
+        newborn = age <= 0
+        log_odds = self.shape * (jnp.log(jnp.where(newborn, 1.0, age)) - jnp.log(self.scale))
+        capped, excess = split_at(log_odds, by_precision(40.0, 17.0))
+        return jnp.where(newborn, 0.0, -jnp.log1p(jnp.exp(capped)) - excess)
+
     def mean(self) -> Float[Array, ""]:
         angle = jnp.pi / jnp.where(self.shape > 1, self.shape, 2.0)
         return jnp.where(self.shape > 1, self.scale * angle / jnp.sin(angle), jnp.inf)
@@ -121,6 +131,10 @@ class Lomax(_Invertible):
     def __init__(self, *, shape: ArrayLike, scale: ArrayLike) -> None:
         self.shape = parameter(shape, "Lomax's shape", "positive")
         self.scale = parameter(scale, "Lomax's scale", "positive")
+
+    def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
+        age = floats(age)
+        return -self.shape * jnp.log1p(jnp.where(age < 0, 0.0, age) * (1 / self.scale))
 
     def mean(self) -> Float[Array, ""]:
         excess = jnp.where(self.shape > 1, self.shape - 1, 1.0)
@@ -149,6 +163,20 @@ class Gompertz(LogHazardLaw):
     def __init__(self, *, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape = parameter(shape, "Gompertz's shape")
         self.rate = parameter(rate, "Gompertz's rate", "positive")
+
+    def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
+        # The engine's inner loop, so each age costs one exp, and no log or division.
+        age = floats(age)
+        age = jnp.where(age < 0, 0.0, age)
+        growth = self.shape * age
+        slow = jnp.abs(growth) < _SLOW_GROWTH
+        small, series = jnp.where(slow, growth, 0.0), 0.0
+        for coefficient in _EXPREL_SERIES:
+            series = series * small + coefficient
+        # rate / shape goes inside the exponential, so that only a huge product saturates.
+        log_size = jnp.log(self.rate) - jnp.log(jnp.abs(jnp.where(self.shape == 0, 1, self.shape)))
+        closed = saturating_exp(growth + log_size) - saturating_exp(log_size)
+        return -jnp.where(slow, self.rate * age * series, jnp.sign(self.shape) * closed)
 
     def hazard(self, age: ArrayLike) -> Float[Array, "..."]:
         age = floats(age)

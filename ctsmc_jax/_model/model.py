@@ -129,16 +129,20 @@ def _effects(effects: Any, states: tuple[Label, ...]) -> dict[str, Array] | None
             f"effects is {effects!r:.80}; give a list of covariates' names, or {{name: matrix}}"
         )
     names = distinct_labels(effects, "effects")
-    limit = min(MAX_COVARIATES, MAX_EFFECTS // len(states) ** 2)
-    if len(names) > limit:
-        raise ModelError(
-            f"effects names {len(names)} covariates; the limit for {len(states)} states is {limit}"
-        )
+    check_covariate_count(len(names), len(states))
     for name in names:
         if not isinstance(name, str):
             raise ModelError(f"effects holds {name!r}; a covariate's name must be a string")
     given = effects if isinstance(effects, Mapping) else {name: {} for name in names}
     return {name: _effect(given[name], f"the effect of {name!r}", states) for name in names} or None
+
+
+def check_covariate_count(count: int, n_states: int) -> None:
+    limit = min(MAX_COVARIATES, MAX_EFFECTS // n_states**2)
+    if count > limit:
+        raise ModelError(
+            f"effects names {count} covariates; the limit for {n_states} states is {limit}"
+        )
 
 
 def _effect(effect: Any, name: str, states: tuple[Label, ...]) -> Array:

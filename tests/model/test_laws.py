@@ -103,6 +103,22 @@ def test_cumulative_hazards_are_accurate_in_both_tails(x64, reach, tolerance):
             np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=repr(law))
 
 
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-13), (False, 3e-5)])
+def test_direct_survivals_are_accurate(x64, tolerance):
+    ages = np.array([1e-20, 1e-6, 0.0999, 0.1001, 0.19, 0.21, 1, 3, 20, 25], np.float32)
+    with jax.enable_x64(x64):
+        for law in (
+            *(ct.Gompertz(shape=shape, rate=3) for shape in (-2, -1, 0, 1e-9, 1)),
+            ct.Gompertz(shape=2, rate=1e-12),
+            *(ct.Lomax(shape=shape, scale=2) for shape in (0.05, 1000)),
+            *(ct.LogLogistic(shape=shape, scale=2) for shape in (0.05, 1, 30)),
+        ):
+            with mp.workdps(40):
+                expected = [-float(cumulative_hazard(law, age)) for age in ages.tolist()]
+            found = derivatives(law, ages.astype(float))[0]
+            np.testing.assert_allclose(found, expected, tolerance, 1e-37, err_msg=repr(law))
+
+
 @pytest.mark.parametrize("x64", [True, False])
 def test_survival_begins_at_one_and_falls_without_overflow(x64):
     with jax.enable_x64(x64):
@@ -121,6 +137,7 @@ def test_survival_begins_at_one_and_falls_without_overflow(x64):
         ct.Weibull(shape=0.5, scale=2),
         ct.LogNormal(mu=0, sigma=0.05),
         ct.Lomax(shape=0.5, scale=2),
+        ct.LogLogistic(shape=3, scale=0.5),
         *(ct.Gompertz(shape=shape, rate=2) for shape in (-1, 0, 0.1)),
     ],
     ids=repr,
