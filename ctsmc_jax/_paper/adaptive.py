@@ -31,7 +31,7 @@ FLOOR = 1e-2
 MAX_MISMATCH = 10
 # Before that, the gaps round unlikely rows are cut into these many steps, up to a total.
 CUTS = (16, 128, 1024)
-MAX_FORCED_STEPS = 2**14
+MAX_FORCED_STEPS = 2**12
 
 
 class _Pass(NamedTuple):
@@ -258,7 +258,7 @@ def adaptive(
     Args:
         tol: the probability that a step may misplace, by the half-step check.
         first_step: the length of the first step.
-        min_step: a step this short is always kept. The default is 1e-10 of the shortest median stay.
+        min_step: a step this short is always kept. By default, 1e-10 of the shortest median stay.
         max_step: the longest step. By default only the rows limit it.
         max_growth: the largest factor by which the step grows at a time.
         window: how long entries are remembered. The default is until they are negligible.

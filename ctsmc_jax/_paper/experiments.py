@@ -84,7 +84,7 @@ def random_model(
 def random_data(
     key: PRNGKeyArray, model: Model, horizon: float = 10.0, *, mean_gap: float = 0.5
 ) -> tuple[Data, Path]:
-    """One subject's rows from time 0 to `horizon`, with Gamma gaps of shape 2, and its true path."""
+    """One subject's rows from 0 to `horizon`, with Gamma gaps of shape 2, and its true path."""
     horizon, mean_gap = positive("horizon", horizon), positive("mean_gap", mean_gap)
     if horizon / mean_gap > MAX_RANDOM_ROWS:
         raise ModelError(

@@ -19,11 +19,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import AnyArray
+from .._compile import compiled
 from .._data.table import Data
 from .._errors import AccuracyError, ModelError
 from .._model.model import Model
 from .records import Course, Record, Study, lengthened, padded_size, positive, probabilities
-from .renewal import Renewals
+from .renewal import DAMPING, Renewals
 
 # Time grows with the square of a subject's steps: this many take minutes.
 MAX_STEPS = 200_000
@@ -81,7 +82,7 @@ class _Swept(NamedTuple):
     cancelling: Float[AnyArray, " visit"]
 
 
-@jax.jit
+@compiled
 def _sweep(
     course: Course, alive: Array, grid: _Grid, table: Float[Array, "age 3 state"], spacing: Array
 ) -> tuple[_Memory, _Swept]:
@@ -143,9 +144,11 @@ class _Solver:
                 f"{len(study.jump)} states; its limits are {MAX_STEPS} steps and "
                 f"{MAX_TABLE_ENTRIES // 4} steps × states. Use a larger step, or ct.filter"
             )
-        # By the number of steps into which each pair is cut.
+        # By the number of steps into which each pair is cut. The coarse one is damped less, so that
+        # a likelihood which is only the transform's wrap-around differs between them too.
         self.renewals = {
-            n: Renewals(study.stays, study.span or step, n * self.cells // 2) for n in (1, 2)
+            n: Renewals(study.stays, study.span or step, n * self.cells // 2, damping)
+            for n, damping in ((1, 5 * DAMPING), (2, DAMPING))
         }
 
     def _pairs(self, record: Record) -> np.ndarray:
@@ -169,7 +172,7 @@ class _Solver:
         )
         table = lengthened(renewals.integrals, self.cells)
         last, swept = jax.device_get(
-            _sweep(course.padded(visits), alive, grid, table, renewals.spacing)
+            _sweep(course.padded(visits), alive, grid, table, np.float64(renewals.spacing))
         )
         swept = _Swept(*(x[: len(stops)] for x in swept))
         if self.study.model.end == "open" or not course.normalise:

@@ -6,7 +6,6 @@ series, done by FFT. No Laplace transform is inverted, and no density is needed 
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float
 from scipy import fft, interpolate, special
 
 from .._arrays import is_traced
+from .._compile import compiled
 from .._errors import AccuracyError, ModelError
 from .._model.laws import Exponential
 from .._model.waiting import Waiting
@@ -25,6 +25,9 @@ MIN_KERNEL_CELLS = 2**13
 MAX_KERNEL_CELLS = 2**20
 # The oldest age at which the kernel is given, in median stays.
 MAX_KERNEL_AGE = 10_000
+# The series does not decay, so it is damped to this share at the grid's end. The fourth power of
+# that share wraps round the transform.
+DAMPING = 1e-4
 
 
 class MemoryKernel(NamedTuple):
@@ -36,7 +39,9 @@ class MemoryKernel(NamedTuple):
     """The weight of the δ at age 0: the density there, which is inf for shapes below 1."""
 
 
-def _renewals(law: Waiting | None, spacing: float, cells: int) -> tuple[np.ndarray, np.ndarray]:
+def _renewals(
+    law: Waiting | None, spacing: float, cells: int, share: float = DAMPING
+) -> tuple[np.ndarray, np.ndarray]:
     """The expected numbers of first renewals, and of later ones, in each cell of an even grid."""
     ended = -np.expm1(log_survival(law, spacing / 2 * np.arange(2 * cells + 1)))
     first = np.diff(ended[::2])
@@ -45,8 +50,7 @@ def _renewals(law: Waiting | None, spacing: float, cells: int) -> tuple[np.ndarr
     nodes, weights = special.roots_sh_legendre(24)
     averages[0] = -np.expm1(log_survival(law, spacing * nodes**4)) @ (4 * nodes**3 * weights)
 
-    # Damping keeps the series, which does not decay, from wrapping round the transform.
-    damping = 1e-4 ** (np.arange(cells) / cells)
+    damping = share ** (np.arange(cells) / cells)
     entering, again = (
         fft.rfft(x * damping, 4 * cells) for x in (first, np.diff(averages, prepend=0))
     )
@@ -57,9 +61,10 @@ def _renewals(law: Waiting | None, spacing: float, cells: int) -> tuple[np.ndarr
 class Renewals:
     """The renewal function of each state, on an even grid of ages up to `span`."""
 
-    def __init__(self, stays: Stays, span: float, cells: int) -> None:
+    def __init__(self, stays: Stays, span: float, cells: int, damping: float) -> None:
         self.stays, self.spacing = stays, span / (cells - 1)
-        first, self._later = np.stack([_renewals(x, self.spacing, cells) for x in stays.laws], -1)
+        by_state = [_renewals(law, self.spacing, cells, damping) for law in stays.laws]
+        first, self._later = np.stack(by_state, -1)
         self._later_sums = np.cumsum(self._later, axis=0) - self._later
         rises = first + self._later
         starts = np.cumsum(rises, axis=0) - rises
@@ -81,7 +86,7 @@ class Renewals:
         return self.stays.density(age) + later * (age > 0)
 
 
-@eqx.filter_jit
+@compiled
 def _density_slope(law: Waiting, ages: Float[Array, " age"]) -> Float[Array, " age"]:
     ones = jnp.ones_like(ages)
 

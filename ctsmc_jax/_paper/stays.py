@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray
+from .._compile import compiled
 from .._model.waiting import Waiting
 
 # Laws are evaluated this many ages at a time, so that each family compiles once.
@@ -26,17 +27,17 @@ def in_float64(law: Waiting) -> Waiting:
     return jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
 
 
-@eqx.filter_jit
+@compiled
 def _log_survival(law: Waiting, ages: Float[Array, " age"]) -> Float[Array, " age"]:
     return law.log_survival(ages)
 
 
-@eqx.filter_jit
+@compiled
 def _log_density(law: Waiting, age: Float[AnyArray, ""]) -> Float[Array, ""]:
     return law.log_density(age)
 
 
-@eqx.filter_jit
+@compiled
 def _mean(law: Waiting) -> Float[Array, ""]:
     return law.mean()
 

@@ -7,12 +7,12 @@ kept if they agree.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray
+from .._compile import compiled
 from .pieces import Response, Table, look_up, response
 from .records import Course
 
@@ -160,7 +160,7 @@ def _advance(course: Course, table: Table, control: Control, stop: Array, carry:
     )
 
 
-@jax.jit(static_argnames="capacity")
+@compiled
 def sweep(
     course: Course,
     times: Float[Array, " visit"],

@@ -106,3 +106,10 @@ def test_kernel_keeps_the_shape_of_its_ages_and_refuses_bad_ones():
         ct.kolmogorov.memory_kernel(law, [1e9])
     with pytest.raises(ct.ModelError, match="takes a waiting law"):
         ct.kolmogorov.memory_kernel(None, [1])
+
+
+def test_a_row_below_the_noise_of_the_renewal_function_is_refused():
+    # The row's probability is 1e-23, and the transform's wrap-around would add 1e-18 to it.
+    model = series(ct.Gamma(shape=13, scale=0.2))
+    with pytest.raises(ct.AccuracyError, match=r"time 0\.02.*ct\.filter"):
+        ct.kolmogorov.forward(model, ct.Data([0, 0.02, 3], ["A", "B", None]), 2e-3)
