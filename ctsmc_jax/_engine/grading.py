@@ -141,11 +141,6 @@ def _marks(log_age: np.ndarray, need: np.ndarray, longest_median: float) -> np.n
     return _integral(slope + 0.02 * age / (age + longest_median))
 
 
-def usual_order(tol: float) -> int:
-    """The order that meets this tolerance for the least work, where gaps are as long as stays."""
-    return 3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6
-
-
 def cells_per_tick(tol: float, order: int, after_peek: AnyArray = False) -> AnyArray:
     """A first guess. The point mass that a peek follows is carried at order p, and not 2p."""
     fineness = tol ** (-0.5 / order)
@@ -157,7 +152,6 @@ def grade(
     hazard: np.ndarray,
     remembers: np.ndarray,
     *,
-    order: int,
     tol: float,
     cyclic: bool,
     prehistory: bool,
@@ -171,6 +165,7 @@ def grade(
     """
     age = np.exp(log_age)
     hazard = np.maximum.accumulate(np.clip(hazard, 1e-200, 1e30), axis=1)
+    order = 3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6
     median = _age_at(log_age, hazard, np.log(2))
     longest = float(median.max())
 

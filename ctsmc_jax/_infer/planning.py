@@ -6,13 +6,7 @@ from jax import Array
 from .._compile import compiled
 from .._data.labels import describe_visit
 from .._data.table import Data
-from .._engine.grading import (
-    LOG_AGES,
-    cells_per_tick,
-    grade,
-    more_blocks,
-    usual_order,
-)
+from .._engine.grading import LOG_AGES, Grading, Sizes, cells_per_tick, grade, more_blocks
 from .._engine.hazards import gather, modify
 from .._engine.layout import lay_out
 from .._errors import AccuracyError
@@ -52,14 +46,11 @@ class Planner:
         self.model, self.data, self.record, self.tol = model, data, record, tol
         self.markov = is_markov(model.chain) and not history
         self.large = len(record.stops.gap) > LARGE
-        gaps = record.stops.gap
-        self._gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
-        stays, order = self._stays(np.log(self._gap) + LOG_AGES), usual_order(tol)
-        work = self._grade(stays, order)
-        # Where gaps are short beside smooth stays, a lower order needs no more cells.
-        smooth = self.sizes.bunch == 2 and not self.sizes.stiff and not self.markov
-        if self.large and smooth and order > 3 and self._grade(stays, order - 1) > 0.7 * work:
-            self._grade(stays, order)
+        self.grading, self.sizes = self._grade()
+        self.lengths = self.grading.length(record.stops.gap, record.fresh)
+        if self.large and not self.sizes.prehistory:
+            enough = more_blocks(self.longest(self.first_counts()))
+            self.sizes = self.sizes._replace(blocks=min(self.sizes.blocks, enough))
 
     def _stays(self, log_age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cumulative hazards at the mean covariates, and which of them depend on the age."""
@@ -85,26 +76,20 @@ class Planner:
         for_good = sum(type(law) is Exponential for law in laws) >= straight.sum()
         return (hazard, ~(straight & for_good)) if len(hazard) else stand_in
 
-    def _grade(self, stays: tuple[np.ndarray, np.ndarray], order: int) -> int:
-        """Take this order, and give the work that its first mesh would be."""
+    def _grade(self) -> tuple[Grading, Sizes]:
         model, stops = self.model, self.record.stops
-        span = max(float(np.add.reduceat(stops.gap, np.flatnonzero(stops.first)).max()), self._gap)
-        self.grading, self.sizes = grade(
-            np.log(self._gap) + LOG_AGES,
-            *stays,
-            order=order,
+        gap = float(np.median(stops.gap[stops.gap > 0])) if stops.gap.any() else 1.0
+        spans = np.add.reduceat(stops.gap, np.flatnonzero(stops.first))
+        log_age = np.log(gap) + LOG_AGES
+        return grade(
+            log_age,
+            *self._stays(log_age),
             tol=self.tol,
             cyclic=_has_cycle(transitions(model.chain)),
             prehistory=model.start == "equilibrium" or stops.peek is not None,
-            gap=self._gap if self.large else None,
-            span=span if self.large else None,
+            gap=gap if self.large else None,
+            span=max(float(spans.max()), gap) if self.large else None,
         )
-        self.lengths = self.grading.length(stops.gap, self.record.fresh)
-        counts = self.first_counts()
-        if self.large and not self.sizes.prehistory:
-            blocks = min(self.sizes.blocks, more_blocks(self.longest(counts)))
-            self.sizes = self.sizes._replace(blocks=blocks)
-        return int(counts.sum()) * self.sizes.scheme(0, self.sizes.blocks).ages
 
     @property
     def cuttable(self) -> np.ndarray:
