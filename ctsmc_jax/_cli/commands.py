@@ -37,7 +37,8 @@ def fit(arguments: Namespace) -> None:
         raise UsageError("--robust compares subjects, but the table has only one; leave it out")
     if arguments.out == "-":
         raise UsageError("a fit is saved to a file; give its name, as in --out fit.json")
-    result = ct.fit(study.model, data, tol=arguments.tol, **study.fit_options)
+    model, options = study.start(data)
+    result = ct.fit(model, data, tol=arguments.tol, **options)
     if arguments.out:
         save_fit(result, study.reading, arguments.out)
     if arguments.table:

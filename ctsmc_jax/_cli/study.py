@@ -19,6 +19,9 @@ from .._fit.naming import listed
 from .._fit.parameters import Layout
 from .._fit.result import Fit
 from .._fit.saving import load_with_table, save_with_table
+from .._fit.starts import from_data
+from .._infer.possible import require_possible
+from .._infer.readings import check
 from .._model.model import Model
 from .arguments import DATA_FLAGS
 from .console import UsageError
@@ -53,6 +56,19 @@ class Study:
                 "--out fit.json and use that file here, or write the values in"
             )
         return self.model
+
+    def start(self, data: Data) -> tuple[Model, dict[str, Any]]:
+        """The model and options for `fit`, with values from the data where the file has none."""
+        if not self.unset:
+            return self.model, self.fit_options
+        check(self.model, data)
+        require_possible(self.model, data)
+        layout = Layout(self.model, **{k: v for k, v in self.fit_options.items() if k != "starts"})
+        guess, *others = from_data(layout, data)
+        theta = np.where([name in self.unset for name in layout.names], guess, layout.theta)
+        # `fit` adds the start from the data, which would only repeat this one.
+        alone = {"starts": 1} if not others and np.allclose(theta, guess) else {}
+        return layout.build(theta), alone | self.fit_options
 
     def read_data(self, only: list[str] | None) -> Data:
         """The table, or some of its subjects."""

@@ -33,6 +33,12 @@ def test_a_saved_fit_finds_its_table_after_both_have_moved(ctsmc, tmp_path):
     assert_allclose(ctsmc("score", "away/fit.json").table, [[4, 8, 4 * np.log(0.5)]])
 
 
+def test_values_that_the_file_leaves_out_come_from_the_data_in_any_unit(ctsmc):
+    prepared(ctsmc, MODEL.replace(", rate = 1", ""), TABLE.replace(",1,", ",31536000,"))
+    estimates = ctsmc("fit", "model.toml", "--table", "-").table
+    assert_allclose(estimates["estimate"], np.log(2) / 31536000, 1e-5)
+
+
 def test_a_fit_that_runs_off_says_so(ctsmc):
     done = prepared(ctsmc, table=TABLE.replace("B", "A"))("fit", "model.toml")
     assert done.status == 0 and "not converged" in done.err and "rate[A->B]" in done.out
