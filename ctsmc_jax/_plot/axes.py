@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 # A legend with more entries than this would hide the picture.
 _MOST_ENTRIES = 24
+_TINTS = ((1, 0.55), (0, 0.5), (1, 0.8), (0, 0.25), (1, 0.3), (0, 0.7))
 
 
 def pyplot() -> Any:
@@ -30,7 +31,15 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def colour(index: int) -> str:
     """The colour of the state at this position, the same in every picture."""
-    return f"C{index}"
+    from matplotlib import colors, rcParams
+
+    cycle = len(rcParams["axes.prop_cycle"])
+    if index < cycle:
+        return f"C{index}"
+    # Once the style's colours run out, they come again lighter, darker, and so on.
+    towards, share = _TINTS[(index // cycle - 1) % len(_TINTS)]
+    mixed = (1 - share) * np.array(colors.to_rgb(f"C{index}")) + share * towards
+    return colors.to_hex(tuple(mixed))
 
 
 def literal(*texts: Any) -> None:

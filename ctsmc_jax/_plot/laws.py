@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _KINDS = ("density", "hazard", "survival")
 _STYLES = ("-", "--", ":", "-.")
-_LOG_AGES, _POINTS = (-80.0, 80.0), 400
+_LOG_AGES, _POINTS, _RARE = (-80.0, 80.0), 400, 1e-3
 
 
 def laws(
@@ -50,10 +50,11 @@ def laws(
     for place, ((group, _, _), row) in enumerate(zip(named, values, strict=True)):
         style = _STYLES[sum(other == group for other, _, _ in named[:place]) % len(_STYLES)]
         lines += ax.plot(ages, row, style, color=colour(group))
-    # A law that is unbounded at age 0 must not flatten the others.
-    falling = values[:, :1] >= values.max(axis=1, keepdims=True)
-    body = np.where(falling & (ages < ages[-1] / 50), 0, values).max()
-    ax.set_ylim(0, 1.05 * min(values.max(), 2 * body) or 1)
+    # Neither a pole at age 0 nor a hazard at ages that no stay reaches may flatten the rest.
+    lived = np.where(survival >= np.minimum(_RARE, survival[:, :1]), values, 0)
+    falling = lived[:, :1] >= lived.max(axis=1, keepdims=True)
+    body = np.where(falling & (ages < ages[-1] / 50), 0, lived).max()
+    ax.set_ylim(0, 1.05 * min(lived.max(), 2 * body) or 1)
     ax.margins(x=0)
     label_axes(ax, "age of the stay", kind)
     legend(ax, lines, [label for _, label, _ in named])

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_DRAWS = 200
+_WRONG_KIND = "this picture takes paths from viterbi, sample_paths or simulate"
 
 
 def paths(
@@ -26,11 +27,13 @@ def paths(
         if len(paths) > 1:
             raise DataError(f"these are draws for {len(paths)} subjects; choose one, as draws[0]")
         paths = paths[0]
+    if not isinstance(paths, Path | Sequence):
+        raise TypeError(_WRONG_KIND)
     drawn = isinstance(paths, Paths) and paths._draws is not None
     lanes = isinstance(paths, Paths) and not drawn and len(paths) > 1
     chosen = [paths] if isinstance(paths, Path) else paths[: _MOST_DRAWS if drawn else None]
     if not len(chosen) or not all(isinstance(path, Path) for path in chosen[:_MOST_DRAWS]):
-        raise TypeError("this picture takes paths from viterbi, sample_paths or simulate")
+        raise TypeError(_WRONG_KIND)
     if labels is not None and (lanes or drawn or len(labels) != len(chosen)):
         raise DataError("labels go with a list of paths; give one label for each")
     ax = axes(ax)

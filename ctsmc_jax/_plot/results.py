@@ -41,6 +41,7 @@ def probabilities(
     if times[0] == times[-1]:
         below = np.cumsum(probs[-1]) - probs[-1]
         handles = list(ax.bar(times[-1], probs[-1], bottom=below, color=colours, alpha=0.6))
+        ax.set_xticks(times[-1:])
     else:
         handles = ax.stackplot(times, probs.T, colors=colours, alpha=0.6, linewidth=0)
     ax.set_ylim(0, 1)

@@ -1,0 +1,144 @@
+"""What each picture draws, read back from its axes."""
+
+import io
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import colors, dates
+from matplotlib.text import Text
+from scipy import stats
+
+import ctsmc_jax as ct
+from ctsmc_jax._plot.axes import colour
+from tests.infer.examples import close, one_way, weibull
+from tests.paths.examples import KEY, by_destination, competing, noisy
+
+# The first would be a fault as mathematics, and matplotlib hides the second from legends.
+STATES = ["$\\nonsense{$", "_hidden"]
+MODEL = ct.Model(ct.Chain.from_generator([[0, 1], [1, 0]], states=STATES), noisy().emission)
+DATA = ct.Data(
+    [1, 0, 2, 0, 3], ["b", "a", None, "b", "a"], subjects=["$p", "$q$", "$p", "$p", "$q$"]
+)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def shown(ax):
+    """The texts of the figure, after it has really been drawn."""
+    ax.figure.savefig(io.BytesIO(), dpi=30)
+    return {text.get_text() for text in ax.figure.findobj(Text)}
+
+
+def test_probabilities_are_stacked_in_order_of_time_with_the_readings():
+    result, given = ct.smooth(MODEL, DATA), plt.subplots()[1]
+    ax = ct.plot.probabilities(result, DATA, subject="$p", ax=given)
+    assert ax is given and shown(ax) >= {*STATES, "a", "b", "reading"}
+    outline = ax.collections[0].get_paths()[0].vertices
+    tops = [outline[outline[:, 0] == time, 1].max() for time in (0, 1, 2)]
+    close(tops, np.asarray(result.probs)[[3, 0, 2], 0], 1e-12)
+    twin = ax.figure.axes[1]
+    names = [label.get_text() for label in twin.get_yticklabels()]
+    points = {x: names[int(y)] for x, y in twin.lines[0].get_xydata() if not np.isnan(y)}
+    assert points == {0: "b", 1: "b"}
+
+
+def test_probabilities_at_a_single_time_are_one_bar():
+    ax = ct.plot.probabilities(ct.smooth(MODEL, ct.Data([4], ["a"])))
+    close([bar.get_height() for bar in ax.patches], [9 / 11, 2 / 11], 1e-9)
+    assert ax.get_xticks().tolist() == [4]
+
+
+def test_currents_have_a_line_for_each_field_and_state():
+    result = ct.currents(MODEL, DATA, [0.5, 1.5])
+    ax = ct.plot.currents(result, ["forward_in", "beta"], subject="$q$")
+    expected = np.hstack([result.forward_in[2:], result.beta[2:]]).T
+    close([line.get_ydata() for line in ax.lines], expected, 0)
+    assert shown(ax) >= {*STATES, "forward_in", "beta"}
+    with pytest.raises(ct.DataError, match="give one to four of"):
+        ct.plot.currents(result, "gamma")
+
+
+def test_jump_counts_are_bars():
+    result = ct.jump_counts(MODEL, DATA)
+    bars = ct.plot.jump_counts(result, subject="$q$").patches
+    counts = np.rint([bar.get_center()[0] for bar in bars]).astype(int)
+    close([bar.get_height() for bar in bars], result.probs[1, counts], 0)
+    assert sum(bar.get_height() for bar in bars) > 0.999
+    with pytest.raises(ct.DataError, match="there is no subject 'r'"):
+        ct.plot.jump_counts(result, subject="r")
+
+
+def test_one_path_is_steps_and_many_subjects_are_bars():
+    _, paths = ct.simulate(KEY, MODEL, [0, 9, 0, 5], ["$p", "$p", "$q$", "$q$"])
+    ax = ct.plot.paths(paths[0])
+    close(ax.lines[0].get_xdata(), [0, *paths[0].jump_times, 9], 0)
+    assert [STATES[int(y)] for y in ax.lines[0].get_ydata()[:-1]] == paths[0].states.tolist()
+    assert shown(ct.plot.paths(list(paths), labels=["_one", "$\\two$"])) >= {"_one", "$\\two$"}
+
+    ax, frame = ct.plot.paths(paths), paths.to_frame()
+    bars = ax.collections[0]
+    close([bar.vertices[:2, 0] for bar in bars.get_paths()], frame[["start", "end"]], 0)
+    close(bars.get_facecolor(), [colors.to_rgba(f"C{STATES.index(s)}") for s in frame["state"]], 0)
+    assert shown(ax) >= {*STATES, "$p", "$q$"}
+
+
+def test_draws_are_thinned_and_need_one_subject():
+    draws = ct.sample_paths(KEY, MODEL, DATA, 250)
+    assert len(ct.plot.paths(draws[1]).lines) == 200
+    with pytest.raises(ct.DataError, match=r"choose one, as draws\[0\]"):
+        ct.plot.paths(draws)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_dates_are_drawn_as_dates(zone):
+    days = pd.date_range("2024-03-01", periods=3, tz=zone)
+    data, paths = ct.simulate(KEY, MODEL, days)
+    for ax in ct.plot.paths(paths), ct.plot.probabilities(ct.smooth(MODEL, data), data):
+        close(ax.dataLim.intervalx, dates.date2num(days[[0, -1]].to_pydatetime()), 1e-9)
+        assert any("Mar" in text for text in shown(ax))
+
+
+@pytest.mark.parametrize("kind", ["density", "hazard", "survival"])
+def test_laws_against_scipy(kind):
+    lines = ct.plot.laws(weibull(), kind).lines
+    for line, shape, scale in zip(lines, (1.5, 2, 3), (1, 0.8, 0.9), strict=True):
+        law, (ages, values) = stats.weibull_min(shape, scale=scale), line.get_data()
+        logs = {"density": law.logpdf(ages), "survival": law.logsf(ages)}
+        logs["hazard"] = logs["density"] - logs["survival"]
+        np.testing.assert_allclose(values, np.exp(logs[kind]), rtol=1e-5)
+
+
+def test_laws_are_named_by_their_transitions():
+    assert shown(ct.plot.laws(competing())) >= {"0 → 1", "0 → 2", "2 → 0"}
+    assert shown(ct.plot.laws(by_destination())) >= {"0 → 1", "0 → 2"}
+    assert shown(ct.plot.laws(MODEL)) >= set(STATES)
+
+
+def test_a_hazard_at_ages_that_no_stay_reaches_does_not_set_the_scale():
+    top = ct.plot.laws(weibull(shapes=(0.3, 1, 20)), "hazard").get_ylim()[1]
+    law = stats.weibull_min(20, scale=0.9)
+    assert 0.5 < top / (law.pdf(law.isf(1e-3)) / 1e-3) < 1.1
+
+
+def test_every_one_of_many_states_has_its_own_colour():
+    assert len({colors.to_hex(colour(index)) for index in range(64)}) == 64
+
+
+@pytest.mark.parametrize("name", ["probabilities", "currents", "jump_counts", "paths", "laws"])
+@pytest.mark.parametrize("wrong", [DATA, None], ids=["data", "nothing"])
+def test_the_wrong_kind_of_result_is_refused(name, wrong):
+    with pytest.raises(TypeError, match="this picture takes"):
+        getattr(ct.plot, name)(wrong)
+
+
+def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        ct.plot.laws(one_way(ct.Exponential(rate=1)))
