@@ -11,9 +11,8 @@ from ._arrays import is_staging, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Together these more than halve XLA's time to compile a sweep for a CPU, and it runs no slower.
+# These halve XLA's time to compile a sweep for a CPU, and it runs no slower.
 _CPU_OPTIONS = {
-    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
 }

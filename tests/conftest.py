@@ -8,11 +8,9 @@ from hypothesis import settings
 ROOT = Path(__file__).parent.parent
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The options of ctsmc_jax/_compile.py, for the programs that tests compile themselves.
-FLAGS = "--xla_backend_optimization_level=1"
+# As in ctsmc_jax/_compile.py, for the programs that tests compile themselves.
 if jax.__version_info__ < (0, 11):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the suite's time, and the workers compile many of the same programs.
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))

@@ -60,7 +60,8 @@ class Trace(NamedTuple):
 def _beside(exits: list[Array], by_cohort: Array) -> Iterator[tuple[Array, Array]]:
     """Each part of the exits with its own cohorts of a `[channel, cohort, cell]` array."""
     edges = np.cumsum([part.shape[2] for part in exits])[:-1]
-    return zip(exits, jnp.split(by_cohort[:, None], edges, axis=2), strict=True)
+    for part, own in zip(exits, jnp.split(by_cohort[:, None], edges, axis=2), strict=True):
+        yield part, own[: len(part)]
 
 
 class Cohorts(eqx.Module):
@@ -75,7 +76,7 @@ class Cohorts(eqx.Module):
     @property
     def footprint(self) -> int:
         entries = self.hazards.states * self.scheme.order
-        return len(self.hazards.source) * self.scheme.ages + entries**2
+        return len(self.hazards.entered.source) * self.scheme.ages + entries**2
 
     @property
     def _newborn(self) -> np.ndarray:
@@ -151,7 +152,7 @@ class Cohorts(eqx.Module):
 
         # Old cohorts leave, and the newborn may leave again.
         parts = _beside(operator.exits, hazards.of_source(mass))
-        left = reduce(jnp.add, ((exits * held).sum(2) for exits, held in parts))
+        left = reduce(jnp.add, (hazards.filled((exits * held).sum(2)) for exits, held in parts))
         feeds = hazards.reach | np.eye(hazards.states, dtype=bool) if complete else hazards.reach
         entry_scale = jnp.where(feeds[..., None], scale[:, None], EMPTY).max(0)
         inflow = self._flow(operator, left, scale, entry_scale).sum(0)

@@ -34,7 +34,8 @@ class Leaving(NamedTuple):
 def _scale(by_channel: Array, factor: Array | None) -> Array:
     if factor is None:
         return by_channel
-    return by_channel * jnp.expand_dims(factor, range(1, 1 + by_channel.ndim - factor.ndim))
+    between = range(1, 1 + by_channel.ndim - factor.ndim)
+    return by_channel * jnp.expand_dims(factor[: len(by_channel)], between)
 
 
 @jax.custom_jvp
@@ -48,6 +49,10 @@ def _gone(log_stay: Array) -> Array:
 
 
 _gone.defjvps(lambda tangent, _, log_stay: -jnp.exp(log_stay) * tangent)
+
+
+def _since_start(logs: Array) -> Array:
+    return logs[:, 1:] - logs[:, :1]
 
 
 def _ratio(part: Array, whole: Array) -> Array:
@@ -93,7 +98,7 @@ def _cause_specific(hazards: Hazards, ages: Array, length: Array, rule: Rule) ->
     total = hazards.pooled(slope)
     share = _ratio(slope[:, :1], total[:, :1])
     excess = combine(rule.partial, slope - share * total)
-    return share * hazards.of_source(log_stay[:, 1:] - log_stay[:, :1]) + excess
+    return share * hazards.of_source(_since_start(log_stay)) + excess
 
 
 def leave(hazards: Hazards, factor: Array | None, age: Array, length: Array, rule: Rule) -> Leaving:
@@ -104,13 +109,13 @@ def leave(hazards: Hazards, factor: Array | None, age: Array, length: Array, rul
             hazards, _scale(_cause_specific(hazards, ages, length, rule), factor), rule
         )
     logs = hazards.log_survival(ages)
-    drop = _scale(logs[:, 1:] - logs[:, :1], factor)
+    drop = _since_start(_scale(logs, factor))
     if hazards.kind == "competing":
         return _competing(hazards, drop, rule)
     if hazards.kind == "single":
         return Leaving(_gone(drop), None, hazards.by_state(drop))
     chance, log_stay = _drawn(hazards, logs)
-    return Leaving(chance[:, :1] * _gone(drop), None, log_stay[:, 1:] - log_stay[:, :1])
+    return Leaving(chance[:, :1] * _gone(drop), None, _since_start(log_stay))
 
 
 def share_out(leaving: Leaving, spread: Spread) -> Float[Array, "channel order ..."]:

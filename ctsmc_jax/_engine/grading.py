@@ -83,8 +83,8 @@ class Sizes(NamedTuple):
     def scheme(self, level: int, blocks: int) -> Scheme:
         order, bunch = self.order + level, self.bunch + (level + 1) // 2
         nodes = bunch * order // 2 + 2 + bunch + 3 * level + (8 + 4 * level) * self.stiff
-        young = 2 + level if self.bunch <= 2 and not self.stiff else 4 + 2 * level
-        return Scheme(order, blocks, min(young, blocks), nodes, bunch, self.prehistory)
+        young = min(2 + level if self.bunch <= 2 and not self.stiff else 4 + level, blocks)
+        return Scheme(order, blocks, young, nodes, bunch, level > 0, self.prehistory)
 
 
 def more_blocks(blocks: float) -> int:

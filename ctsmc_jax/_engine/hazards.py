@@ -3,6 +3,7 @@
 A channel is one way out of a state: a law, and a row of `route` that says where it leads.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -24,14 +25,44 @@ _MOST_POOLED_BY_PRODUCT = 64
 
 
 class Hazards(eqx.Module):
-    """The channels of a chain, ordered so that laws of one family lie together."""
+    """The channels of a chain, ordered so that laws of one family lie together.
+
+    Last come the channels of states that no jump enters, which need no history. `before_those`
+    counts the families and the channels that come before them.
+    """
 
     families: tuple[Any, ...]
     route: Float[Array, "channel state"]
     log_weight: Float[Array, " channel"] | None
     reach: Bool[Array, "state state"]
     source: tuple[int, ...] = eqx.field(static=True)
-    kind: str = eqx.field(static=True)
+    drawn: bool = eqx.field(static=True)
+    before_those: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def kind(self) -> str:
+        """With one channel a state, nothing competes."""
+        several = len(set(self.source)) < len(self.source)
+        return "single" if not several else "drawn" if self.drawn else "competing"
+
+    @property
+    def entered(self) -> "Hazards":
+        """The channels of the states that can be entered."""
+        families, count = self.before_those
+        if count == len(self.source):
+            return self
+        return dataclasses.replace(
+            self,
+            families=self.families[:families],
+            route=self.route[:count],
+            log_weight=None if self.log_weight is None else self.log_weight[:count],
+            source=self.source[:count],
+        )
+
+    def filled(self, by_first_channels: Array) -> Array:
+        """With zeros for the channels that `entered` leaves out."""
+        missing = len(self.source) - len(by_first_channels)
+        return jnp.pad(by_first_channels, [(0, missing)] + [(0, 0)] * (by_first_channels.ndim - 1))
 
     @property
     def states(self) -> int:
@@ -121,14 +152,19 @@ def _stack(laws: list[Any], degree: int | None) -> Any:
     return stacked
 
 
-def gather(channels: Channels, degree: int | None) -> Hazards:
-    """Stack a chain's laws, and replace the costly ones by tables of this degree, if any."""
-    groups: dict[object, list[int]] = {}
-    for index, law in enumerate(channels.laws):
+def gather(channels: Channels, degree: int | None, entered: np.ndarray | None = None) -> Hazards:
+    """Stack a chain's laws, and replace the costly ones by tables of this degree, if any.
+
+    `entered` marks the states that need a history; by default all do.
+    """
+    groups: dict[tuple[bool, object], list[int]] = {}
+    for index, (law, state) in enumerate(zip(channels.laws, channels.source, strict=True)):
         leaves, structure = jax.tree.flatten(law)
         stackable = leaves and all(map(eqx.is_inexact_array, leaves))
-        key = (structure, *map(jnp.shape, leaves)) if stackable else index
-        groups.setdefault(key, []).append(index)
+        family = (structure, *map(jnp.shape, leaves)) if stackable else index
+        groups.setdefault((entered is None or entered[state], family), []).append(index)
+    first = {key: group for key, group in groups.items() if key[0]}
+    groups = first | groups
     order = np.array([index for group in groups.values() for index in group], int)
     source = tuple(channels.source[index] for index in order)
     route = jnp.asarray(channels.route)[order]
@@ -143,6 +179,6 @@ def gather(channels: Channels, degree: int | None) -> Hazards:
         log_weight,
         reachable((owner[:, :, None] * route[:, None]).sum(0)),
         source,
-        # With one channel a state, nothing competes.
-        channels.kind if len(set(source)) < len(source) else "single",
+        channels.kind == "drawn",
+        (len(first), sum(map(len, first.values()))),
     )

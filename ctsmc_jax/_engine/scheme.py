@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from .quadrature import Rule, gauss
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -13,6 +15,8 @@ class Scheme:
         young: How many of the youngest blocks leave by the bunched rule.
         nodes: Nodes of the bunched rule.
         bunch: The power that crowds those nodes towards age 0.
+        rough: Whether the older blocks leave by a mildly bunched rule too. After the narrow cells
+            before a row, many of them are younger than the next cell is wide.
         prehistory: Whether the blocks reach back before the first row, to all ages.
     """
 
@@ -21,7 +25,8 @@ class Scheme:
     young: int
     nodes: int
     bunch: int
-    prehistory: bool = False
+    rough: bool
+    prehistory: bool
 
     @property
     def cohorts(self) -> int:
@@ -29,7 +34,15 @@ class Scheme:
         return 1 + self.blocks * self.order
 
     @property
+    def young_rule(self) -> Rule:
+        return gauss(self.nodes, self.bunch)
+
+    @property
+    def old_rule(self) -> Rule:
+        return gauss(2 * self.order, 2) if self.rough else gauss(self.order)
+
+    @property
     def ages(self) -> int:
         """At how many ages one cell evaluates each law."""
-        young = 1 + self.young * self.order
-        return (young + self.order) * (self.nodes + 2) + (self.cohorts - young) * (self.order + 2)
+        young, old = 1 + (self.young + 1) * self.order, (self.blocks - self.young) * self.order
+        return young * (self.nodes + 2) + old * (len(self.old_rule.nodes) + 2)

@@ -14,7 +14,7 @@ from .._engine.hazards import gather
 from .._engine.history import schedule
 from .._engine.markov import Markov
 from .._engine.scaled import Seen
-from .._model.channels import channels
+from .._model.channels import channels, transitions
 from .._model.model import Model
 from .._model.moments import embedded, stationary
 from .problem import Problem
@@ -117,12 +117,14 @@ def method_and_cells(model: Model, problem: Problem) -> tuple[Method, Cell]:
     cells = geometry(problem)._replace(
         reading=reading, means=_take(_means(model, problem), layout.visit)
     )
-    hazards = gather(channels(model.chain), None if scheme is None else scheme.order + 2)
     if scheme is None:
+        hazards = gather(channels(model.chain), None)
         rate = -hazards.log_survival(jnp.ones(()))
         rates = hazards.by_state(rate[:, None] * hazards.route)
         return Markov(rates, _effects(model)), cells
     assert problem.ruler is not None
+    entered = None if scheme.prehistory else transitions(model.chain).any(0)
+    hazards = gather(channels(model.chain), scheme.order + 2, entered)
     return Cohorts(hazards, _effects(model), jnp.asarray(problem.ruler.before), scheme), cells
 
 

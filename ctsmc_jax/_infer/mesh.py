@@ -208,7 +208,7 @@ def _even_cells(mesh: Mesh, record: Record, markov: bool, prehistory: bool) -> C
         return Cells(layout, None, None, fits)
     enough = [size for size in _EVEN_BLOCKS if size >= longest and not prehistory]
     blocks, order = min(enough, default=_EVEN_BLOCKS[-1]), recipe.order
-    scheme = Scheme(order, blocks, 2, 3 * order + 3, 3, prehistory)
+    scheme = Scheme(order, blocks, 3, 3 * order + 3, 3, False, prehistory)
     xp = namespace(stops.gap)
     span = xp.where(stops.gap.sum() > 0, stops.gap.sum(), 1.0)
     width = span / xp.maximum((stops.gap > 0).sum(), 1) / recipe.most
