@@ -59,7 +59,9 @@ def posterior_stays(
             f"{n:,} draws for each of {data.n_subjects:,} subjects are over the limit of "
             f"{MAX_STAYS:,} stays; draw fewer at once"
         )
-    slots = cut_slots(record.timeline, **entry_weights(model, data, mesh, tol)._asdict())
+    with np.errstate(invalid="ignore"):  # an impossible subject's normalisers are -inf
+        weights = entry_weights(model, data, mesh, tol)
+    slots = cut_slots(record.timeline, **weights._asdict())
     subject = np.repeat(np.arange(data.n_subjects), n)
     drawn = draw_posterior(rng, record, slots, subject[possible[subject]])
     for failed in drawn.subject[drawn.lengths == 0][:1]:

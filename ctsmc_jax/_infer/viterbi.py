@@ -123,7 +123,7 @@ class _Search:
         return f"subject{'s' * (len(subjects) > 1)} {listing(self.data.labels.subjects[subjects])}"
 
     def merit(self, subject: Any, jumps: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-        """What the rule ranks by. A count beyond those ranked is taken to have probability `tol`."""
+        """What the rule ranks by. A count beyond those ranked is given the probability `tol`."""
         most = self.most(np.atleast_1d(subject))
         probs = np.where(jumps > most, self.tol, self.probs[subject, np.minimum(jumps, most)])
         log_probs = np.log(np.maximum(probs, 1e-300))

@@ -17,7 +17,7 @@ _MARGIN = 2.0
 
 
 class Stretches(NamedTuple):
-    """Parts of records. `points` is [stretch, point]: the start, where jumps may be, and the end."""
+    """Parts of records. `points` is [stretch, point]: the start, any jumps, and the end."""
 
     points: Points
     # The states that are entered at the start and at the end; -1 at an end of the record.

@@ -56,7 +56,7 @@ def choose(rng: np.random.Generator, weights: Float[np.ndarray, "... option"]) -
 
 @dataclasses.dataclass(frozen=True)
 class Stays:
-    """Path i holds the rows from `offsets[i]` to `offsets[i + 1]`. An empty path stands for none."""
+    """Path i holds the rows from `offsets[i]` to `offsets[i + 1]`. An empty one means none."""
 
     subject: Int[np.ndarray, " path"]
     offsets: Int[np.ndarray, " path_edge"]

@@ -85,7 +85,7 @@ def currents(
     subject: Hashable = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Some fields of the result of `currents`: a colour for each state, a line style for each field."""
+    """Some fields of `currents`: a colour for each state, a line style for each field."""
     _require(result, ("alpha", "times"), "currents")
     fields = [fields] if isinstance(fields, str) else list(fields)
     known = (*_CURRENTS, "alpha", "beta")

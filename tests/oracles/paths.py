@@ -3,7 +3,6 @@
     record = Record(model, times, log_likelihoods, covariates={"z": z})
     record.log_density(states, jump_times)      # states by position
 
-
 One subject, with distinct times in order. A jump at a row's own time comes before the row.
 """
 
@@ -132,7 +131,6 @@ def best_gamma_path(jump, shapes, scales, initial, times, log_likelihoods, jumps
 
     For each sequence of states and of gaps the log density is concave in the jump times.
     """
-
     rows, best = np.arange(len(times)), -np.inf
     peaks = stats.gamma.logpdf((shapes - 1) * scales, shapes, scale=scales)
     options = []

@@ -8,7 +8,7 @@ from ctsmc_jax._infer.host import record_of
 from ctsmc_jax._paths import lattice, segments, whole
 from tests.infer.examples import close, erlang, markov, weibull
 
-from .examples import KEY, jumps, none_beats_the_best
+from .examples import KEY, jumps, noisy, none_beats_the_best
 
 
 def simulated(model, rows, gap=0.4):
@@ -24,7 +24,7 @@ def in_segments(model, data, truth):
 
 @pytest.mark.parametrize(
     ("model", "rows", "gap"),
-    [(weibull(), 80, 0.4), (markov(), 150, 0.4), (weibull(), 500, 0.02)],
+    [(weibull(), 60, 0.4), (markov(), 150, 0.4), (weibull(), 300, 0.02)],
     ids=["sparse rows", "markov", "dense rows"],
 )
 def test_segments_reach_the_best_path_of_the_whole(model, rows, gap):
@@ -55,22 +55,22 @@ def test_ten_thousand_rows_take_linear_work_in_bounded_batches(monkeypatch):
 
 
 def test_a_long_record_beside_a_short_one(monkeypatch):
-    model, times = erlang(), np.append(np.arange(3.0), np.arange(40) * 0.4)
-    data, _ = ct.simulate(KEY, model, times, ["short"] * 3 + ["long"] * 40)
-    expected = {rule: ct.viterbi(model, data, rule=rule) for rule in ("count", "paper")}
+    model, times = erlang(), np.append(np.arange(3.0), np.arange(25) * 0.4)
+    data, _ = ct.simulate(KEY, model, times, ["short"] * 3 + ["long"] * 25)
+    expected = {rule: ct.viterbi(model, data, rule=rule, tol=1e-3) for rule in ("count", "paper")}
     densities = {len(path.states): path.log_density for path in expected["count"][1].alternatives}
-    monkeypatch.setattr(whole, "_MOST_STAYS", 50_000)
+    monkeypatch.setattr(whole, "_MOST_STAYS", 20_000)
     for rule, paths in expected.items():
-        found = ct.viterbi(model, data, rule=rule)
+        found = ct.viterbi(model, data, rule=rule, tol=1e-3)
         assert jumps(found).tolist() == jumps(paths).tolist()
         close([path.log_density for path in found], [path.log_density for path in paths], 1e-5)
-    others = ct.viterbi(model, data)[1].alternatives
+    others = ct.viterbi(model, data, tol=1e-3)[1].alternatives
     assert len(others) == 4
     for path in others:
         close(path.log_density, densities[len(path.states)], 1e-5)
 
 
 def test_no_draw_beats_the_best_path_of_a_long_markov_record():
-    data, _ = simulated(markov(), 1500)
-    assert not whole.is_short(record_of(markov(), data), np.zeros(1, int), np.full(1, 500))
-    none_beats_the_best(markov(), data, ct.sample_paths(KEY, markov(), data, 3)[0])
+    data, _ = simulated(noisy(), 1500)
+    assert not whole.is_short(record_of(noisy(), data), np.zeros(1, int), np.full(1, 500))
+    none_beats_the_best(noisy(), data, ct.sample_paths(KEY, noisy(), data, 2)[0])

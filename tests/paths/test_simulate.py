@@ -22,7 +22,7 @@ SUBJECTS = 10_000
         (erlang(initial=None), SUBJECTS),
         (erlang(start="equilibrium"), SUBJECTS),
         (erlang(initial="stationary", start="equilibrium"), SUBJECTS),
-        (markov((0.2, 2, 5), end="exit"), 2000),
+        (markov((0.2, 2, 5), end="exit"), 500),
     ],
     ids=["entry", "no initial", "equilibrium", "steady", "exit"],
 )

@@ -90,7 +90,7 @@ def test_one_path_is_steps_and_many_subjects_are_bars():
 
 
 def test_draws_are_thinned_and_need_one_subject():
-    draws = ct.sample_paths(KEY, MODEL, DATA, 250)
+    draws = ct.sample_paths(KEY, noisy(), DATA, 250)
     assert len(ct.plot.paths(draws[1]).lines) == 200
     with pytest.raises(ct.DataError, match=r"choose one, as draws\[0\]"):
         ct.plot.paths(draws)
