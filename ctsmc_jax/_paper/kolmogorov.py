@@ -170,9 +170,9 @@ class _Solver:
             lengthened(stops, visits),
             lengthened(renewals.function(points), size),
         )
-        table = lengthened(renewals.integrals, self.cells)
+        table, spacing = lengthened(renewals.integrals, self.cells), np.float64(renewals.spacing)
         last, swept = jax.device_get(
-            _sweep(course.padded(visits), alive, grid, table, np.float64(renewals.spacing))
+            _sweep(*jax.device_put((course.padded(visits), alive, grid, table, spacing)))
         )
         swept = _Swept(*(x[: len(stops)] for x in swept))
         if self.study.model.end == "open" or not course.normalise:

@@ -52,9 +52,9 @@ def _renewals(
 
     damping = share ** (np.arange(cells) / cells)
     entering, again = (
-        fft.rfft(x * damping, 4 * cells) for x in (first, np.diff(averages, prepend=0))
+        np.fft.rfft(x * damping, 4 * cells) for x in (first, np.diff(averages, prepend=0))
     )
-    later = np.asarray(fft.irfft(entering * again / (1 - again)))[:cells] / damping
+    later = np.fft.irfft(entering * again / (1 - again))[:cells] / damping
     return first, later
 
 

@@ -163,8 +163,8 @@ def _advance(course: Course, table: Table, control: Control, stop: Array, carry:
 @compiled
 def sweep(
     course: Course,
-    times: Float[Array, " visit"],
-    longest: Float[Array, " visit"],
+    times: Float[AnyArray, " visit"],
+    longest: Float[AnyArray, " visit"],
     table: Table,
     control: Control,
     capacity: int,
@@ -214,7 +214,7 @@ def sweep(
         entries=jnp.zeros((capacity + BLOCK, 2, states)),
         staying=jnp.ones(states),
         older=jnp.zeros(states),
-        alive=course.fresh + course.steady * look_up(table, times[0]).remaining,
+        alive=course.fresh + course.steady * look_up(table, jnp.asarray(times[0])).remaining,
     )
     carry, outputs = lax.scan(interval, carry, (times, longest, course.readings))
     return Swept(carry.edges, carry.cells, *outputs)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -50,8 +51,12 @@ def test_it_is_the_hidden_markov_model_of_state_and_age():
 
 
 def test_it_converges_to_the_main_engine_at_first_order():
-    model, data = erlang(), record()
-    exact = ct.smooth(model, data)
+    key = jax.random.key(0)
+    model = ct.testing.random_model(key, families="gamma")
+    drawn, _ = ct.testing.random_data(key, model)
+    # Rows on every grid, so that moving them adds no erratic error.
+    data = ct.Data(np.round(drawn.times / 4e-3) * 4e-3, drawn.values)
+    exact = ct.smooth(model, data, tol=1e-5)
     results = [ct.hsmm.discrete(model, data, step) for step in (4e-3, 2e-3, 1e-3)]
     for errors in (
         [abs(result.log_likelihood - exact.log_likelihood) for result in results],

@@ -103,6 +103,15 @@ def test_the_unit_and_origin_of_time_change_nothing(method, unit):
     check(result, solve_model(erlang(), TIMES, VALUES), tolerance)
 
 
+def test_dates(method):
+    solve, tolerance = method
+    dates = np.datetime64("2024-03-01T00:00:00") + np.rint(TIMES * 86400).astype("m8[s]")
+    result = solve(erlang(), ct.Data(dates, VALUES))
+    check(result, solve_model(erlang(), TIMES, VALUES), tolerance)
+    if hasattr(result, "grid"):
+        assert np.isin(dates, result.grid).all()
+
+
 def test_float32_models(method):
     solve, tolerance = method
     exact = solve_model(erlang(), TIMES, VALUES)
