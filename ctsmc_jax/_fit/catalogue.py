@@ -6,7 +6,7 @@ diagonal of a phase-type generator, which holds the rate of ending.
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from .._errors import ModelError
 from .._model.chains import Chain, CompetingRisks
 from .._model.channels import is_markov, transitions
 from .._model.emissions import Categorical, Independent, Normal, Poisson, levels_of
-from .._model.laws import Gompertz, Mixture
+from .._model.laws import Gompertz, LogLogistic, Mixture, Weibull
 from .._model.model import Model
 from .._model.phase_type import PhaseType
 from .._model.waiting import Waiting, is_built_in
@@ -38,9 +38,11 @@ class Parameter(NamedTuple):
         path: The attribute of the model that holds it.
         row: Slots with the same row are probabilities that sum to 1.
         reference: Whether it is the natural one to take its row's odds against.
-        role: What decides its unit and its limits: "effect", "sd", "shape", "own" or nothing.
-        source: An effect's covariate, or the column of readings that an sd describes.
+        role: What decides its unit and its limits: "effect", "sd", "shape", "scale", "own" or "".
+        source: An effect's covariate, the column of readings that an sd describes, or the slot of
+            the shape that goes with a scale.
         gauges: Slots whose size is its natural unit.
+        state: The state that is left, for the parameter of a law that competes with others.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Parameter(NamedTuple):
     role: str = ""
     source: str | int | None = None
     gauges: tuple[int, ...] = ()
+    state: Hashable = None
 
 
 class Total(NamedTuple):
@@ -106,7 +109,8 @@ class Catalogue:
     def _chain(self, chain: Any, edges: list[list[int]], as_rates: bool) -> Iterator[Parameter]:
         if isinstance(chain, CompetingRisks):
             for (x, y), law in chain.laws.items():
-                yield from self._law(law, f"[{x}->{y}]", f"chain.laws[{x!r}, {y!r}]")
+                for found in self._law(law, f"[{x}->{y}]", f"chain.laws[{x!r}, {y!r}]"):
+                    yield found._replace(state=x)
             return
         for x, wait in enumerate(chain.waiting):
             names = {int(chain.jump[x, y]): self._edge(x, y) for start, y in edges if start == x}
@@ -151,6 +155,8 @@ class Catalogue:
                 found = Parameter(name + place, f"{path}.{name}", slot, "positive")
                 if isinstance(law, Gompertz) and name == "shape":
                     yield found._replace(support="real", gauges=(slot, int(law.rate)))
+                elif name == "scale" and isinstance(law, Weibull | LogLogistic):
+                    yield found._replace(role="scale", source=int(law.shape))
                 elif name == "mu":
                     yield found._replace(support="real")
                 else:

@@ -8,9 +8,10 @@ from tqdm import tqdm
 from .._errors import AccuracyError, ModelError
 from .._infer.refine import widened
 from .._model.model import Model
-from .lbfgs import Point, Vector
+from .chart import Vector
+from .lbfgs import Point
 from .objective import Objective
-from .search import ROUGH_TOL, Search
+from .search import Search
 from .space import Space
 from .starts import from_data, is_hopeless
 
@@ -27,10 +28,10 @@ _SCATTER = 0.7  # units
 class Contest:
     """The `searches`, one a start and None for one that was given up. They hand on one mesh."""
 
-    def __init__(self, objective: Objective, tol: float) -> None:
+    def __init__(self, objective: Objective) -> None:
         self.objective, self.space = objective, Space(objective.layout, objective.data)
         self.searches: list[Search | None] = []
-        self._tol, self._bar = tol, tqdm(disable=True)
+        self._bar = tqdm(disable=True)
         self._finished: list[Search] = []
         self._refusal = AccuracyError(
             "the log-likelihood, the penalty or a gradient is not finite at any start; give other "
@@ -93,26 +94,26 @@ class Contest:
 
     def _begin(self, vectors: list[Vector]) -> Search | None:
         vectors = [self.space.clip(theta) for theta in vectors]
-        tol = max(self._tol, ROUGH_TOL) if any(self.searches) else self._tol
+        points = []
         try:
-            for theta in vectors[:1]:
-                self.objective.remesh(theta, tol)
+            for remesh in (self.objective.follow, self.objective.sharpen):
+                if vectors and not points:
+                    remesh(vectors[0])
+                    points = [point for point in map(self.objective, vectors) if point.finite]
         except AccuracyError as error:
             self._refusal = error
-            return None
-        points = [point for point in map(self.objective, vectors) if point.finite]
         if not points:
             return None
         lowest = min(point.loss for point in points)
         point = next(point for point in points if point.loss <= lowest + _BETTER)
-        return Search(self.objective, self.space, point, self._tol, self._report)
+        return Search(self.objective, self.space, point, self._report)
 
     def _pursue(self, search: Search) -> None:
         """Finish a search unless it is far behind, or has come to where another ended."""
         guide = self.best if self._finished else None
         search.explore(guide)
         if guide:
-            if search.point.loss > guide.point.loss + _BEHIND:
+            if search.point is guide.point or search.point.loss > guide.point.loss + _BEHIND:
                 return
             search.sharpen()
             if any(-_BETTER < search.point.loss - s.point.loss < _SAME for s in self._finished):

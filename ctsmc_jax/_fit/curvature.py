@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .lbfgs import Matrix, Point, Vector
+from .chart import Matrix, Vector
+from .lbfgs import Point
 
 _STEP = 1e-6
 # Forward differences suffice if the Hessian, scaled to a unit diagonal, has no smaller eigenvalue.

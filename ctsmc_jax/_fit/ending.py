@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._infer.devices import sum_over_processes
 from .catalogue import Parameter
-from .lbfgs import Matrix, Vector
+from .chart import Matrix, Vector
 from .links import LINKS, SCALE_OF_SUPPORT, differences, standard_errors
 from .naming import listed
 from .objective import Objective

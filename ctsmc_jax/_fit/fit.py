@@ -74,7 +74,7 @@ def fit(
                 f"the model has {len(layout.theta):,} free parameters, over fit's limit of "
                 f"{MAX_FREE_PARAMETERS:,}; fix some, or use unconstrain with an optax loop"
             )
-        contest = Contest(Objective(layout, data, mesh, penalty), tol)
+        contest = Contest(Objective(layout, data, mesh, tol, penalty))
         interrupted = contest.run(starts, progress)
         found = _result(contest, interrupted, fit_initial, penalty is not None)
     return dataclasses.replace(found, model=on_device(found.model))

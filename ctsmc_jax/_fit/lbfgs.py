@@ -11,8 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-Vector = Float[np.ndarray, " free"]
-Matrix = Float[np.ndarray, "free direction"]
+from .chart import Chart, Matrix, Vector
 
 _MEMORY = 40
 _PADDING = 32  # Vectors are padded to a multiple of this, so that most fits share one compilation.
@@ -40,20 +39,22 @@ class Point(NamedTuple):
 
 
 class Descent:
-    """Steps along the columns of `basis`, in which the Hessian is taken to start as the identity.
+    """Steps that are straight in a chart, along the columns of `basis`.
 
-    `room(theta, direction)` is the largest multiple of a direction that may be taken.
+    In that basis the Hessian is taken to start as the identity. `room(theta, direction)` is the
+    largest multiple of a change of theta that may be taken.
     """
 
     def __init__(
         self,
         evaluate: Callable[[Vector], Point],
+        chart: Chart,
         basis: Matrix,
         room: Callable[[Vector, Vector], float],
     ) -> None:
-        self._evaluate, self._room = evaluate, room
+        self._evaluate, self._chart, self._room = evaluate, chart, room
         self._basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % _PADDING)])
-        self._position, self._slope = np.zeros((2, self._basis.shape[1]))
+        self._moved, self._slope = np.zeros((2, self._basis.shape[1]))
         self._state: Any = None
 
     def step(self, point: Point) -> tuple[Point, float] | None:
@@ -61,38 +62,46 @@ class Descent:
 
         `point` is the last step's, perhaps scored anew on another mesh.
         """
-        slope, fresh = self._basis.T @ point.gradient, self._state is None
+        slope, fresh = self._slopes(point), self._state is None
         if fresh:
-            state = _begin(self._position)
+            state = _begin(self._moved)
         else:
             # What a new mesh does to the gradient must not be learnt as curvature.
             state = self._state._replace(updates=np.add(self._state.updates, slope - self._slope))
-        update, self._state = _update(slope, state, self._position)
+        update, self._state = _update(slope, state, self._moved)
         move = -slope if fresh else -np.asarray(update)
-        direction = self._basis @ move
-        found = _line_search(self._evaluate, point, direction, self._room(point.theta, direction))
+        origin, direction = self._chart.position(point.theta), self._basis @ move
+
+        def along(length: float) -> tuple[Point, float]:
+            trial = self._evaluate(self._chart.theta(origin + length * direction))
+            return trial, float(self._slopes(trial) @ move) if trial.finite else np.inf
+
+        longest = self._room(point.theta, self._chart.pull(point.theta, direction))
+        found = _line_search(along, point.loss, float(slope @ move), longest)
         if found is None:
             self._state = None
             return None if fresh else self.step(point)
         length, lower = found
-        if (lower.gradient - point.gradient) @ direction <= 0:
+        self._moved, self._slope = self._moved + length * move, self._slopes(lower)
+        if (self._slope - slope) @ move <= 0:
             self._state = None  # A step through negative curvature would spoil the memory.
-        self._position, self._slope = self._position + length * move, lower.gradient @ self._basis
         return lower, float(-slope @ move / 2)
+
+    def _slopes(self, point: Point) -> Vector:
+        return self._chart.gradient(point.theta, point.gradient) @ self._basis
 
 
 def _line_search(
-    evaluate: Callable[[Vector], Point], start: Point, direction: Vector, longest: float
+    along: Callable[[float], tuple[Point, float]], loss: float, slope: float, longest: float
 ) -> tuple[float, Point] | None:
-    slope = start.gradient @ direction
+    """`along(length)` gives a point and the slope there; `loss` and `slope` are those at 0."""
     if not (slope < 0 and longest > 0):
         return None
-    rounding = 1e-13 * (1 + abs(start.loss))
+    rounding = 1e-13 * (1 + abs(loss))
     length, best = min(1.0, longest), None
     for _ in range(_TRIALS):
-        trial = evaluate(start.theta + length * direction)
-        rise = trial.loss - start.loss if trial.finite else np.inf
-        end_slope = trial.gradient @ direction if trial.finite else np.inf
+        trial, end_slope = along(length)
+        rise = trial.loss - loss if trial.finite else np.inf
         # Near the optimum the loss changes by less than its rounding, and only the slope can tell.
         flatter = rise <= rounding and abs(end_slope) <= -_CURVATURE * slope
         lower = rise <= min(_SUFFICIENT_DECREASE * length * slope, -rounding)

@@ -16,11 +16,12 @@ from .._infer.inputs import weighted_total
 from .._infer.likelihood import subject_log_likelihoods
 from .._infer.mesh import Mesh
 from .._infer.problem import Problem, prepare
-from .._infer.refine import improve, make_mesh
 from .._model.channels import is_markov
 from .._model.model import Model
 from .catalogue import flatten
-from .lbfgs import Point, Vector
+from .chart import Vector
+from .lbfgs import Point
+from .meshes import Meshes
 from .parameters import Layout, Recipe
 from .processes import mean_over_processes, together
 
@@ -49,38 +50,34 @@ class Objective:
     """
 
     def __init__(
-        self, layout: Layout, data: Data, mesh: Mesh | None, penalty: Penalty | None
+        self, layout: Layout, data: Data, mesh: Mesh | None, tol: float, penalty: Penalty | None
     ) -> None:
-        self.layout, self.data, self._mesh = layout, data, mesh
+        self.layout, self.data, self._meshes = layout, data, Meshes(layout.model, data, mesh, tol)
         self.weights = np.ones(data.n_subjects) if data.weights is None else data.weights
         self.mean_weight = mean_over_processes(self.weights[self.weights > 0])
         self.felt, self.informed = np.zeros((2, len(layout.theta)), bool)
+        self._mesh: Mesh | None = None
         self._problem: Problem | None = None
-        self._by_tol: dict[float, Mesh] = {}
-        self._checked = layout.theta, np.inf
         self._penalty = None if penalty is None else _compiled_penalty(penalty, layout)
 
-    def remesh(self, theta: Vector, tol: float) -> bool:
-        """See that the mesh meets `tol` at theta. True if the loss has changed with it."""
-        model = self.layout.build(theta)
-        if self._problem is not None and (is_markov(model.chain) or self._meets(theta, tol)):
-            return False
-        # After a detour on a rough mesh, the last fine one is likelier to serve, and is compiled.
-        finest = tol <= min(self._by_tol, default=0)
-        mesh = self._by_tol.get(tol, self._mesh) if finest else self._mesh
-        with together():
-            if mesh is None:
-                mesh = make_mesh(model, self.data, tol)
-            else:
-                mesh = improve(model, self.data, mesh, tol)
-        self._checked, self._by_tol[tol] = (theta, tol), mesh
-        changed = mesh is not self._mesh or self._problem is None
-        if changed:
-            self._problem, self._mesh = jax.device_put(prepare(model, self.data, mesh)), mesh
-        return bool(sum_over_processes(np.array(int(changed))))
+    def follow(self, theta: Vector, keep: bool = False) -> bool:
+        """See that the mesh roughly suits theta. True if the loss has changed with it."""
+        return self._remesh(theta, lambda model: self._meshes.rough(model, keep))
 
-    def _meets(self, theta: Vector, tol: float) -> bool:
-        return self._checked[1] <= tol and np.array_equal(self._checked[0], theta)
+    def sharpen(self, theta: Vector) -> bool:
+        """See that the mesh meets the tolerance at theta. True if the loss has changed with it."""
+        return self._remesh(theta, self._meshes.accurate)
+
+    def _remesh(self, theta: Vector, choose: Callable[[Model], Mesh]) -> bool:
+        model = self.layout.build(theta)
+        if self._problem is not None and is_markov(model.chain):
+            return False
+        with together():
+            mesh = choose(model)
+            changed = mesh is not self._mesh
+            if changed:
+                self._problem, self._mesh = jax.device_put(prepare(model, self.data, mesh)), mesh
+        return bool(sum_over_processes(np.array(int(changed))))
 
     def __call__(self, theta: Vector) -> Point:
         assert self._problem is not None

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .chart import Vector
 from .curvature import Curvature
-from .lbfgs import Point, Vector
+from .lbfgs import Point
 from .objective import Objective
 from .space import Space
 

@@ -1,7 +1,7 @@
 """The search from one start: L-BFGS, then the same preconditioned by the Hessian.
 
 A mesh suits the parameters that it was made for, and an optimiser will exploit its errors further
-off. So the mesh is checked whenever the search has gone some way, and strictly at the end.
+off. So the mesh is looked at whenever the search has gone some way, and is checked at the end.
 """
 
 from collections.abc import Callable
@@ -9,18 +9,18 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import AccuracyError
+from .chart import Matrix, Vector
 from .curvature import Curvature, measure
-from .lbfgs import Descent, Matrix, Point, Vector
+from .lbfgs import Descent, Point
 from .objective import Objective
 from .probing import probe
 from .space import Space
 
-# In units: how far one step may go, and how far the search may go on an unchecked mesh.
-_STEP, _UNCHECKED = 2.0, 2.5
+# In units: how far one step may go, and how far the search may go without a look at its mesh.
+_STEP, _UNCHECKED = 2.0, 1.0
 # In units: how far from the estimate its Hessian may have been measured.
-_STALE = 1e-4
-# On the way a mesh need only keep the search on course, and each new one may cost a compilation.
-ROUGH_TOL = 1e-4
+_STALE = 3e-4
+_MESH_NOISE = 0.1  # in the loss, on an unchecked mesh
 _FINAL_SLOPE = 1e-6
 # A Hessian costs an evaluation for each parameter. It is due after as many steps, and these.
 _PATIENCE = 15
@@ -44,25 +44,30 @@ class Search:
         objective: Objective,
         space: Space,
         point: Point,
-        tol: float,
         report: Callable[[Point], None],
     ) -> None:
-        self._objective, self._space, self._tol, self._report = objective, space, tol, report
+        self._objective, self._space, self._report = objective, space, report
         self.point, self.start, self._checked = point, point.theta, point.theta
         self.pinned, self.runaway = np.zeros((2, len(point.theta)))
         self.curvature: Curvature | None = None
         self.inaccuracy, self.accurate = "", True
+        self._sharp_at: Vector | None = None
         self._restart()
 
     def explore(self, guide: "Search | None") -> None:
-        """Get near an optimum. A finished `guide` lends its Hessian, and its loss will do."""
-        target = -np.inf if guide is None else guide.point.loss
+        """Get near an optimum, with the Hessian of a finished `guide` if there is one.
+
+        Within one standard error of the guide's end, the search takes that end for its own.
+        """
+        slow, arrived = _gains_under(1e-3), None
         if guide and guide.curvature and guide.curvature.stationary and not guide.pinned.any():
-            self._restart(guide.curvature.whitening(least=1.0))
-        slow = _gains_under(1e-3)
+            arrived = self._borrow(guide.point, guide.curvature)
 
         def enough(point: Point, gain: float) -> bool:
-            return slow(point, gain) or (gain < 0.1 and abs(point.loss - target) < 2e-3)
+            if guide and arrived and arrived(point):
+                self.point = guide.point
+                return True
+            return slow(point, gain)
 
         for _ in range(_MOST_ROUNDS):
             if self._descend(enough):
@@ -73,7 +78,7 @@ class Search:
         """Reach a stationary point on a mesh that meets the tolerance, and measure it."""
         self.sharpen()
         for _ in range(_MOST_ROUNDS):
-            if not self._descend(_gains_under(1e-8)):
+            if not self._descend(_gains_under(1e-7)):
                 self._precondition(careful=False)
             elif not self.sharpen() and self._settles():
                 return
@@ -82,8 +87,11 @@ class Search:
 
     def sharpen(self) -> bool:
         """Score the point on a mesh that meets the tolerance. True if the mesh is a new one."""
+        if self._sharp_at is self.point.theta:
+            return False
+        self._sharp_at = self.point.theta
         try:
-            changed = self._objective.remesh(self.point.theta, self._tol)
+            changed = self._objective.sharpen(self.point.theta)
         except AccuracyError as error:
             self.inaccuracy, self.accurate = str(error), False
             return False
@@ -91,6 +99,20 @@ class Search:
         if changed and (point := self._objective(self.point.theta)).finite:
             self.point = point
         return changed
+
+    def _borrow(self, end: Point, curvature: Curvature) -> Callable[[Point], bool]:
+        """Step by the Hessian at an end. Gives the test of being within one error of that end."""
+        chart = self._space.chart(end.theta, self._objective.felt)
+        basis = chart.push(end.theta, curvature.whitening(least=1.0))
+        self._descent = Descent(self._objective, chart, basis, self._room)
+        units = self._space.units(end.theta)
+        to_errors = np.linalg.pinv(basis / units[:, None]) / units
+
+        def arrived(point: Point) -> bool:
+            away = to_errors @ (chart.position(point.theta) - chart.position(end.theta))
+            return bool(point.loss > end.loss - _MESH_NOISE and away @ away < 1)
+
+        return arrived
 
     def _settles(self) -> bool:
         """Measure the Hessian and take Newton's steps. False if the search has to go on."""
@@ -117,11 +139,14 @@ class Search:
 
     def _restart(self, basis: Matrix | None = None) -> None:
         """Forget the curvature that was learnt. With no basis the first step is half a unit."""
+        theta, units = self.point.theta, self._units()
+        chart = self._space.chart(theta, units > 0)
         if basis is None:
-            units = self._units()
-            steepness = max(2 * float(np.linalg.norm(self.point.gradient * units)), 1.0)
-            basis = np.diag(units)[:, units > 0] / np.sqrt(steepness)
-        self._descent = Descent(self._objective, basis, self._room)
+            slopes = chart.gradient(theta, self.point.gradient) * units
+            basis = np.diag(units)[:, units > 0] / np.sqrt(max(2 * np.linalg.norm(slopes), 1.0))
+        else:
+            basis = chart.push(theta, basis)
+        self._descent = Descent(self._objective, chart, basis, self._room)
 
     def _precondition(self, careful: bool) -> Curvature | None:
         units = self._units()
@@ -155,7 +180,7 @@ class Search:
         journey = self._space.distance(point.theta, self._checked)
         if np.abs(journey).max() > _UNCHECKED:
             try:
-                changed = self._objective.remesh(point.theta, max(self._tol, ROUGH_TOL))
+                changed = self._objective.follow(point.theta, keep=self._sharp_at is not None)
             except AccuracyError as error:
                 self._retreat(journey, error)
                 return True

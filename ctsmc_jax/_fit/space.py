@@ -1,11 +1,13 @@
 """How far is far for each free parameter, and where the search for it stops."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from jaxtyping import Bool
 
 from .._data.table import Data
 from .._infer.readings import encode
-from .lbfgs import Vector
+from .chart import Chart, Vector
 from .parameters import Layout
 from .processes import mean_over_processes
 
@@ -25,6 +27,14 @@ class Space:
         self.upper = np.array(
             [np.inf if p.support == "real" else _LOG_LIMIT for p in self._parameters]
         )
+        spans = np.bincount(data.visits.subject, data.visits.gap)
+        self._log_span = np.log(_size(spans))
+        places = {p.slot: place for place, group in enumerate(layout.free) for p in group}
+        self._pairs = [
+            (places[int(p.source or 0)], place)
+            for place, (p, *tied) in enumerate(layout.free)
+            if p.role == "scale" and p.source in places and not tied
+        ]
         self.lower, self._units = -self.upper, np.ones(len(self.upper))
         for place, p in enumerate(self._parameters):
             if p.role == "shape":
@@ -44,6 +54,17 @@ class Space:
             elif p.role == "own" and p.support == "real":
                 units[place] = max(abs(theta[place]), 1.0)
         return units
+
+    def chart(self, theta: Vector, moving: Bool[np.ndarray, " free"]) -> Chart:
+        """Anchored at the state's shortest scale, or at half a record's length if that is less."""
+        pairs = np.array(self._pairs, int).reshape(-1, 2)
+        shapes, scales = pairs[moving[pairs].all(1)].T
+        rivals: dict[Hashable, float] = {}
+        states = [self._parameters[place].state for place in scales]
+        for state, scale in zip(states, theta[scales], strict=True):
+            rivals[state] = np.inf if state is None else min(rivals.get(state, np.inf), scale)
+        shortest = np.minimum(theta[scales], [rivals[state] for state in states])
+        return Chart(shapes, scales, np.minimum(shortest, self._log_span - np.log(2)))
 
     def distance(self, theta: Vector, other: Vector) -> Vector:
         """From `other` to `theta`, in the larger of their units."""

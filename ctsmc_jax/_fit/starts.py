@@ -25,8 +25,8 @@ from .._model.gamma import Gamma
 from .._model.laws import Gompertz, LogLogistic, LogNormal, Lomax, Mixture, Weibull
 from .._model.model import Model
 from .._model.waiting import Waiting
+from .chart import Vector
 from .clusters import guess_emissions
-from .lbfgs import Vector
 from .parameters import Layout
 from .processes import mean_over_processes
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ctsmc_jax as ct
-from ctsmc_jax._fit import objective
+from ctsmc_jax._fit import meshes
 from ctsmc_jax._fit.catalogue import flatten
 
 from .examples import half_leave, noisy_model, one_way
@@ -62,14 +62,14 @@ def test_a_parameter_that_runs_off_is_named(model, data, message):
 
 
 def test_a_runaway_that_no_mesh_can_follow_is_an_ending(monkeypatch):
-    real = objective.improve
+    real = meshes.Planner
 
     def limited(model, *arguments):
         if model.chain.waiting[0].shape > 6:
             raise ct.AccuracyError("no mesh meets the tolerance")
         return real(model, *arguments)
 
-    monkeypatch.setattr(objective, "improve", limited)
+    monkeypatch.setattr(meshes, "Planner", limited)
     fit = ct.fit(WEIBULL, ct.Data([0, 1, 1.1], list("AAB")))
     assert not fit.converged
     assert "shape[A] runs to infinity" in fit.message
@@ -89,6 +89,14 @@ def test_a_collapsing_sd_is_named():
     assert np.isfinite([fit.log_likelihood, *flatten(fit.model)]).all()
     assert not np.isnan(fit.covariance).any()
     assert "nan" not in fit.summary()
+
+
+def test_at_a_boundary_the_other_parameters_keep_their_errors():
+    misread = ct.Categorical(probs=[[0.9, 0.1], [0, 1]])
+    fit = ct.fit(ct.Model(EXPONENTIAL.chain, misread, initial=[1, 0]), half_leave(1))
+    assert not fit.converged
+    assert "emission.probs[A,A] runs to 1; emission.probs[A,B] runs to 0" in fit.message
+    assert fit.interval("rate").se == pytest.approx(0.5, rel=1e-4)
 
 
 def test_rows_that_inform_nothing_leave_the_model_as_it_was():

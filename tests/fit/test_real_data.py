@@ -39,12 +39,3 @@ def test_msm_optima_from_its_start_and_from_ours(shared, name):
     if "summaries" in optimum:
         stays = fit.interval(lambda model: [1 / law.rate for law in model.chain.waiting[:3]])
         np.testing.assert_allclose(stays.se, optimum["summaries"]["mean_sojourn"]["se"], rtol=1e-3)
-
-
-def test_a_boundary_optimum_is_named(shared):
-    case = cases.msm_case(shared, "i_cav_phase")
-    fit = ct.fit(cases.msm_model(case), cases.msm_data(shared, case))
-    assert -2 * fit.log_likelihood < case["optimum"]["minus2loglik"] + 0.01
-    assert not fit.converged
-    assert "to 0" in fit.message
-    assert np.isfinite(fit.interval("rate[3->4]").se)

@@ -1,0 +1,76 @@
+"""How often fits converge, and how often their 95% intervals cover the truth.
+
+    python benchmarks/coverage.py [--sets 200]
+
+Each data set is drawn from one hidden two-state chain with Weibull stays, seen through noise at
+random times. Each fit is given a start that is far from the truth, and otherwise the defaults.
+"""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+import ctsmc_jax as ct
+
+SUBJECTS, ROWS = 40, 20
+LEVEL = 0.95
+
+
+def model(shapes, scales, means, sd):
+    laws = [ct.Weibull(shape=k, scale=s) for k, s in zip(shapes, scales, strict=True)]
+    chain = ct.Chain([[0, 1], [1, 0]], laws, states=["A", "B"])
+    return ct.Model(chain, ct.Normal(mean=means, sd=sd), initial=[1, 0])
+
+
+def far_start(truth, random):
+    """Shapes off by a factor 1.5 to 2, scales by 3 to 10, the sd by 2 to 4, means by 2 to 4 sds."""
+
+    def off(low, high, size=None):
+        return random.choice([-1, 1], size) * random.uniform(low, high, size)
+
+    laws, emission = truth.chain.waiting, truth.emission
+    return model(
+        np.array([law.shape for law in laws]) * np.exp(off(*np.log([1.5, 2]), 2)),
+        np.array([law.scale for law in laws]) * np.exp(off(*np.log([3, 10]), 2)),
+        np.asarray(emission.mean) + float(emission.sd) * off(2, 4, 2),
+        float(emission.sd) * np.exp(off(*np.log([2, 4]))),
+    )
+
+
+def trial(truth, seed):
+    """Whether the fit converged, whether the given start found it, and which intervals cover."""
+    random = np.random.default_rng(seed)
+    times = random.uniform(0.2, 0.8, (SUBJECTS, ROWS)).cumsum(1).ravel()
+    data, _ = ct.simulate(jax.random.key(seed), truth, times, np.arange(SUBJECTS).repeat(ROWS))
+    fit = ct.fit(far_start(truth, random), data, progress=False)
+    a, b = truth.chain.waiting
+    values = (a.shape, a.scale, b.shape, b.scale, *truth.emission.mean, truth.emission.sd)
+    pairs = {
+        name: (fit.interval(name, LEVEL), v) for name, v in zip(fit.names, values, strict=True)
+    }
+    stay = fit.interval(lambda model: ct.mean_stays(model.chain)[0], LEVEL, scale="log")
+    pairs["mean stay in A"] = stay, a.mean()
+    covered = {name: bool(i.lower <= float(v) <= i.upper) for name, (i, v) in pairs.items()}
+    return fit.converged, fit.starts[0] > fit.log_likelihood - 0.01, covered
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--sets", type=int, default=200, help="how many data sets")
+    count = parser.parse_args().sets
+    jax.config.update("jax_enable_x64", True)
+    truth, begun = model((2, 1.5), (3, 2), (0, 2), 0.7), time.process_time()
+    converged, reached, covered = zip(*(trial(truth, s) for s in tqdm(range(count))), strict=True)
+    shares = pd.DataFrame(list(covered)).mean()
+    print(f"{sum(converged)} of {count} fits converged ({time.process_time() - begun:.0f} CPU s).")
+    print(f"In {sum(reached)}, the search from the far start reached the best value too.")
+    print(f"{LEVEL:.0%} intervals cover the truth {shares.mean():.1%} of the time:")
+    print(shares.map("{:.1%}".format).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""The meshes of one fit. Each new one may cost a compilation, so they are few and are used again.
+
+On the way a mesh need only keep the search on course, and the planner's first guess does that. A
+mesh is checked against a finer one only where a search has come to rest.
+"""
+
+from .._data.table import Data
+from .._engine.grading import more_blocks
+from .._infer.mesh import Mesh
+from .._infer.planning import Planner
+from .._infer.record import make_record
+from .._infer.refine import improve, make_mesh, scheduled
+from .._model.model import Model
+
+# How many times finer than a mesh the first guess may be: on the way, and for a check to pay.
+_ON_THE_WAY, _PROMISING = 3.0, 1.5
+# A mesh with this many times the cells that are wanted is not worth keeping.
+_WASTEFUL = 10.0
+
+
+class Meshes:
+    """Chooses the `current` mesh for one model after another."""
+
+    def __init__(self, model: Model, data: Data, given: Mesh | None, tol: float) -> None:
+        self._data, self._record, self._tol = data, make_record(model, data), tol
+        self.current, self._checked = given, given
+        self._known = [] if given is None else [given]
+
+    def rough(self, model: Model, keep: bool) -> Mesh:
+        """The smallest known mesh that should do, or the current one if that is to be kept."""
+        planner = Planner(model, self._data, self._record, self._tol, False)
+        most = _WASTEFUL * planner.first_counts().sum()
+        serving = [mesh for mesh in self._known if _shortfall(mesh, planner) <= _ON_THE_WAY]
+        if keep and any(mesh is self.current for mesh in serving):
+            return self._use(self.current)
+        lean = [mesh for mesh in serving if _cells(mesh) <= most]
+        return self._use(min(lean, key=_cells) if lean else _first_guess(planner))
+
+    def accurate(self, model: Model) -> Mesh:
+        """A mesh that meets the tolerance: the last that did, if it still does."""
+        planner = Planner(model, self._data, self._record, self._tol, False)
+        for mesh in (self._checked, self.current):
+            if mesh is not None and _shortfall(mesh, planner) <= _PROMISING:
+                self._checked = improve(model, self._data, mesh, self._tol)
+                break
+        else:
+            self._checked = make_mesh(model, self._data, self._tol)
+        return self._use(self._checked)
+
+    def _use(self, mesh: Mesh | None) -> Mesh:
+        assert mesh is not None
+        if not any(mesh is known for known in self._known):
+            self._known.append(mesh)
+        self.current = mesh
+        return mesh
+
+
+def _cells(mesh: Mesh) -> int:
+    return 0 if mesh._plan is None else int(mesh._plan.counts.sum())
+
+
+def _blocks(planner: Planner) -> int:
+    """The history that the planner first tries."""
+    blocks = planner.sizes.blocks
+    if planner.large and not planner.sizes.prehistory:
+        return min(blocks, more_blocks(planner.longest(planner.first_counts())))
+    return blocks
+
+
+def _first_guess(planner: Planner) -> Mesh:
+    blocks = _blocks(planner)
+    mesh = planner.build(planner.first_counts(), 0, blocks, planner.room(blocks))
+    return scheduled(planner, mesh)[0]
+
+
+def _shortfall(mesh: Mesh, planner: Planner) -> float:
+    """How many times more cells, history or quadrature nodes the planner would give."""
+    recipe, cells = mesh._recipe, max(planner.first_counts().sum(), 1) / max(_cells(mesh), 1)
+    if planner.markov or recipe.sizes is None:
+        return cells
+    nodes = planner.sizes.scheme(0, 1).nodes / recipe.sizes.scheme(recipe.level, 1).nodes
+    return max(cells, nodes, _blocks(planner) / max(recipe.blocks, 1))
