@@ -57,8 +57,10 @@ def init(arguments: Namespace) -> None:
         raise UsageError(f"{out} exists, and may hold your edits; add --force to replace it")
     data = _read(reading)
     exact = [_as_label(value) for value in reading.get("exact_values", ())]
-    draft = _seen if arguments.hidden is None else _hidden
-    states, notes, body = draft(data, law, exact, arguments.hidden)
+    if arguments.hidden is None:
+        states, notes, body = _seen(data, law, exact)
+    else:
+        states, notes, body = _hidden(data, law, exact, arguments.hidden)
     reading |= {"file": relative_to(arguments.data, out)} | (
         {"exact_values": exact} if exact else {}
     )
@@ -97,7 +99,7 @@ def _read(reading: dict[str, Any]) -> Data:
         raise UsageError(f"{error}; name yours with --subject, --time and --value") from None
 
 
-def _seen(data: Data, law: str, exact: list[Any], _: None) -> tuple[list[Label], str, str]:
+def _seen(data: Data, law: str, exact: list[Any]) -> tuple[list[Label], str, str]:
     """The values are the states, and the transitions are the changes between visits."""
     states, state, subject = _sequence(data)
     follows = subject[1:] == subject[:-1]

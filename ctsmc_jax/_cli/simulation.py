@@ -38,7 +38,7 @@ def simulate(arguments: Namespace) -> None:
     if study.reading.get("all_jumps_seen"):
         table = _with_jumps(table, stays)
     for state, code in _exact_endings(study).items():
-        table = _end_at_entry(table, stays[stays["state"] == state], code)
+        table = _end_at_entry(table, stays.loc[stays["state"] == state], code)
     for name, value in covariates.items():
         table[name] = value
     write_table(table, arguments.out)
@@ -111,7 +111,7 @@ def _with_jumps(table: "pd.DataFrame", stays: "pd.DataFrame") -> "pd.DataFrame":
 def _exact_endings(study: Study) -> dict[Label, Any]:
     """The absorbing states whose entry the table records exactly, and the value for each."""
     states, censored = study.model.chain.states, study.reading.get("censored", {})
-    absorbing, endings = ~transitions(study.model.chain).any(axis=1), {}
+    absorbing, endings = np.sum(transitions(study.model.chain), axis=1) == 0, {}
     for code in study.reading.get("exact_values", ()):
         (place,) = match([code], list(censored), fold=True)
         meant = match([code] if place < 0 else list(censored.values())[place], states, fold=True)
@@ -129,9 +129,9 @@ def _end_at_entry(table: "pd.DataFrame", stays: "pd.DataFrame", code: Any) -> "p
     import pandas as pd
 
     subject, time, value = table.columns[:3]
-    entry = table[subject].map(stays.set_index("subject")["start"])
+    entry = stays.set_index("subject")["start"].reindex(table[subject]).to_numpy()
     if table[value].dtype.kind in "if" and isinstance(code, str) and as_number(code) is not None:
         code = int(code) if code.isdigit() else float(code)
     last = pd.DataFrame({subject: stays["subject"], time: stays["start"], value: code})
-    rows = pd.concat([table[~(table[time] >= entry)], last]) if len(last) else table
+    rows = pd.concat([table.loc[~(table[time] >= entry)], last]) if len(last) else table
     return rows.sort_values([subject, time], kind="stable", ignore_index=True)

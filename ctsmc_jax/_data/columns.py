@@ -22,9 +22,7 @@ def as_array(column: Any, name: str) -> np.ndarray:
         raise DataError(f"{name} is a {type(column).__name__}; give a list or an array")
     if isinstance(column, np.ma.MaskedArray):
         if column.dtype.kind in "fmM":
-            return column.filled(
-                np.array("nan" if column.dtype.kind == "f" else "NaT", column.dtype)
-            )
+            return column.filled(column.dtype.type("nan" if column.dtype.kind == "f" else "NaT"))
         return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
     try:
         array = np.asarray(column)

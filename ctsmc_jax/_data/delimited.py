@@ -45,7 +45,8 @@ def detect_encoding(content: bytes) -> str | None:
     if 4 * start.count(0) > len(start):
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
-        content.isascii() or content.decode("utf-8")
+        if not content.isascii():
+            content.decode("utf-8")
     except UnicodeDecodeError:
         return None
     return "utf-8"

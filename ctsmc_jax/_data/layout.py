@@ -164,7 +164,7 @@ def _values_and_allowed(
             values[known] = None
         columns.append(values)
     if silent := as_list(layout.no_reading):
-        read = np.not_equal(np.stack(columns), np.array(None)).any(axis=0)
+        read = np.asarray(np.not_equal(np.stack(columns), np.array(None)).any(axis=0))
         masks.append(~(read[:, None] & _members(silent, states, fold, "no_reading is")))
     several = isinstance(layout.value, (list, tuple)) or len(columns) > 1
     values = np.stack(columns, axis=1) if several else columns[0]

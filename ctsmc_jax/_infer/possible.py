@@ -100,7 +100,7 @@ def _trace(
         return found, before
 
     fits[first] &= moves[_BEGINNING, 0]
-    doubtful = ~fits.any(axis=1)
+    doubtful = np.asarray(~fits.any(axis=1))
     for kind in range(_BEGINNING):
         these = np.flatnonzero(kinds == kind)
         doubtful[these] |= (fits[these] > _follow(fits[these - 1], moves[kind])).any(axis=1)

@@ -27,6 +27,7 @@ from .._model.emissions import (
     Poisson,
     levels_of,
 )
+from .._model.labels import Label
 from .._model.model import Model
 
 _ONE_NUMBER = (Observed, Categorical, Normal, Poisson)
@@ -95,7 +96,7 @@ def visit_log_likelihoods(model: Model, data: Data) -> Float[np.ndarray, "visit 
 
 
 def _log_probs(
-    emission: Emission, n_states: int, values: Float[Array, "row ..."]
+    emission: Emission, n_states: int, values: Float[AnyArray, "row ..."]
 ) -> Float[Array, "row state"]:
     if isinstance(emission, Independent):
         parts = enumerate(emission.parts)
@@ -138,7 +139,7 @@ def _shaped(emission: Emission, n_states: int, values: AnyArray) -> AnyArray:
 
 def _encode_column(
     emission: Emission,
-    states: tuple[Hashable, ...],
+    states: tuple[Label, ...],
     data: Data,
     column: Float[AnyArray, " row"],
     text: tuple[Hashable, ...] | None,

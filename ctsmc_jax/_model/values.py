@@ -69,7 +69,7 @@ def check_probabilities(row: Any, name: str, labels: Sequence[object], noun: str
     if is_traced(row):
         return
     host = np.asarray(row, np.float64)
-    for index in np.flatnonzero(~(np.isfinite(host) & (host >= 0))):
+    for index in np.flatnonzero(~(np.isfinite(host) & (host >= 0))).tolist():
         raise ModelError(
             f"{name} has {host[index]:.8g} for {noun} {labels[index]!r}; "
             "a probability must be between 0 and 1"

@@ -1,4 +1,4 @@
-"""Past a limit the refusal comes before any large allocation, so it comes under a memory cap too."""
+"""Past a limit the refusal comes before any large allocation, so under a memory cap too."""
 
 import gzip
 import json
