@@ -21,7 +21,7 @@ from .fates import old_cohorts, own_cohorts, rates
 from .hazards import Hazards, modify
 from .linear import invert
 from .quadrature import gauss
-from .scaled import EMPTY, Alive, capped_exp, log_size
+from .scaled import EMPTY, Alive, capped_exp
 from .scheme import Scheme
 
 
@@ -162,10 +162,12 @@ class Cohorts(eqx.Module):
         born = entries * operator.own_stay
         decay = lax.stop_gradient(jnp.where(mass != 0, operator.log_stay, EMPTY).max(1))
         old_scale = scale if operator.jump is None else jnp.where(operator.jump, EMPTY, scale)
-        new_scale = jnp.maximum(old_scale + decay, entry_scale + log_size(jnp.abs(born).max(1)))
+        size = lax.stop_gradient(jnp.abs(born).max(1))
+        level = entry_scale + jnp.log(jnp.where(size > 0, size, 1))
+        new_scale = jnp.maximum(old_scale + decay, jnp.where(size > 0, level, EMPTY))
         if complete:
             new_scale = jnp.where(new_scale > EMPTY / 2, new_scale, entry_scale)
-        born = born * capped_exp(entry_scale - new_scale)[:, None]
+        born = born * (capped_exp(level - new_scale) / jnp.where(size > 0, size, 1))[:, None]
         stayed = mass * capped_exp(operator.log_stay + (old_scale - new_scale)[:, None])
 
         blocks = history.merge(born, stayed[:, 1:], operator.pair, operator.merging)

@@ -18,6 +18,9 @@ from .linear import combine
 from .quadrature import Rule, Spread
 from .scaled import EMPTY, headroom
 
+# Where the relative errors of a difference and of the midpoint rule meet, in float32.
+_BRIEF = 5e-3
+
 
 class Leaving(NamedTuple):
     """P(a cohort has left by a channel by each point) is `cdf` plus the integral of `density`.
@@ -101,6 +104,15 @@ def _cause_specific(hazards: Hazards, ages: Array, length: Array, rule: Rule) ->
     return share * hazards.of_source(_since_start(log_stay)) + excess
 
 
+def _without_cancellation(
+    hazards: Hazards, drop: Array, start: Array, age: Array, length: Array, rule: Rule
+) -> Array:
+    """Over a stretch that is brief for its age, float32 keeps more digits of the slope."""
+    brief = (length < _BRIEF * age) & (drop[:, -1:] > _BRIEF * start)
+    slope = hazards.with_slope(jnp.where(length < _BRIEF * age, age + length / 2, 1))[1]
+    return jnp.where(brief, (slope * length)[:, None] * rule.points[:, None, None], drop)
+
+
 def leave(hazards: Hazards, factor: Array | None, age: Array, length: Array, rule: Rule) -> Leaving:
     """The fate of each cohort at the rule's points."""
     ages = age + length * np.append(0.0, rule.points)[:, None, None]
@@ -109,7 +121,10 @@ def leave(hazards: Hazards, factor: Array | None, age: Array, length: Array, rul
             hazards, _scale(_cause_specific(hazards, ages, length, rule), factor), rule
         )
     logs = hazards.log_survival(ages)
-    drop = _since_start(_scale(logs, factor))
+    drop = _since_start(logs)
+    if jnp.finfo(ages.dtype).bits < 64:
+        drop = _without_cancellation(hazards, drop, logs[:, :1], age, length, rule)
+    drop = _scale(drop, factor)
     if hazards.kind == "competing":
         return _competing(hazards, drop, rule)
     if hazards.kind == "single":

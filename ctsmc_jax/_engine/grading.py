@@ -18,6 +18,7 @@ from .scheme import Scheme
 LOG_AGES = np.linspace(-45.0, 35.0, 1281)
 _STEP = LOG_AGES[1] - LOG_AGES[0]
 BLOCK_SIZES = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
+_MOST_GUESSED_BLOCKS = 64
 FINEST_LEVEL = 4
 
 
@@ -183,13 +184,15 @@ def grade(
     least = float(_shape(hazard)[young].min()) if young.any() else 2.0
     bunch = 2 if least > 0.9 else 4 if least > 0.35 else 6
     stiff = bool(min(longest, np.inf if gap is None else gap) > 30 * median.min())
-    sizes = Sizes(order, more_blocks(blocks * (2.5 if prehistory else 1)), bunch, stiff, prehistory)
+    blocks = more_blocks(min(blocks * (2.5 if prehistory else 1), _MOST_GUESSED_BLOCKS))
+    sizes = Sizes(order, blocks, bunch, stiff, prehistory)
     return Grading(log_age, clock, marks, np.asarray(horizon)), sizes
 
 
 def plain(width: AnyArray, span: AnyArray) -> Grading:
     """For a mesh that knows no model: even cells, and blocks in proportion to their age."""
     xp = namespace(width, span)
-    log_age = xp.log(width) + LOG_AGES
+    # JAX ties an array that it has seen to one precision, so it gets a copy of a constant.
+    log_age = xp.log(width) + LOG_AGES.copy()
     marks = np.log1p(4 * np.exp(LOG_AGES))
     return Grading(log_age, log_age, xp.asarray(marks), 1e3 * span)

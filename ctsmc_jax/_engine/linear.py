@@ -5,11 +5,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact
 
+from .._arrays import AnyArray
+
 # Above this size LAPACK's blocking beats elimination that is vectorised across cells.
 _LARGEST_ELIMINATED = 40
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: AnyArray, right: Array) -> Array:
     """A product at full precision, which is not a GPU's default in float32."""
     return jnp.matmul(left, right, precision="highest")
 

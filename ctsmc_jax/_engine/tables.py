@@ -104,7 +104,7 @@ def tabulate(law: Any, degree: int) -> Table:
         values = rebuild(parameters)._log_cumulative_hazard(log_age)
         # Fitting the differences keeps the rounding of a large constant out of the high powers.
         middle = values[degree // 2]
-        return matmul(jnp.asarray(to_coefficients), values - middle).at[-1].add(middle)
+        return matmul(to_coefficients.astype(values.dtype), values - middle).at[-1].add(middle)
 
     slopes = jnp.moveaxis(jax.jacfwd(coefficients)(parameters), -1, 0)
     return Table(parameters, coefficients(parameters), slopes, centre, spread)

@@ -138,6 +138,6 @@ def currents(
     at = read_at(data, at)
     record = make_record(model, data, at, peek=True, before=side == "before")
     outcome = solve("currents", _currents, model, data, record, mesh, tol)
-    valid = possible_subjects(model, data, outcome)
+    valid = possible_subjects(model, data, record, outcome)
     fields = (at_places(field, valid, data, record) for field in outcome.answer)
     return Currents(places(model, data, at), *fields)

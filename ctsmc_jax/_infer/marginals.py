@@ -9,14 +9,16 @@ from jaxtyping import Float
 
 from .._arrays import AnyArray, is_traced, namespace
 from .._data.frames import state_columns, to_frame
+from .._data.labels import describe_visit
 from .._data.table import Data
+from .._errors import DataError
 from .._model.model import Model
 from .kernels import Outcome, filtering, smoothing
 from .likelihood import total
 from .mesh import Mesh
 from .possible import require_possible
 from .readings import check
-from .record import make_record, read_at
+from .record import Record, make_record, read_at
 from .results import OverTime, at_places, places
 from .solve import delivered, solve
 
@@ -47,11 +49,21 @@ class Smoothed(Filtered):
     expected_jumps: Float[Array, "subject state state"]
 
 
-def possible_subjects(model: Model, data: Data, outcome: Outcome) -> AnyArray:
+def possible_subjects(model: Model, data: Data, record: Record, outcome: Outcome) -> AnyArray:
     """Which subjects have a posterior. Concrete impossible data are an error that says why."""
     values = outcome.totals.log_likelihood[: data.n_subjects]
     if not is_traced(values) and not np.isfinite(values).all():
         require_possible(model, data)
+        lost = ~np.isfinite(values) & (True if data.weights is None else data.weights > 0)
+        if lost.any():
+            stop = np.argmax(
+                (outcome.totals.total == 0)[: len(record.visit)] & lost[record.stops.subject]
+            )
+            raise DataError(
+                f"{describe_visit(data, int(record.visit[stop]))}: this row has probability 0, "
+                "since it needs a length of stay that the laws rule out; correct the row, or use "
+                "laws that allow it"
+            )
     return namespace(values).isfinite(values)
 
 
@@ -73,7 +85,7 @@ def filter(
     at = None if at is None else read_at(data, at)
     record = make_record(model, data, at)
     outcome = solve("filter", filtering, model, data, record, mesh, tol)
-    valid = possible_subjects(model, data, outcome)
+    valid = possible_subjects(model, data, record, outcome)
     probs = at_places(_probabilities(outcome.answer), valid, data, record)
     return Filtered(places(model, data, at), probs, total(outcome, data))
 
@@ -89,7 +101,7 @@ def smooth(
     at = None if at is None else read_at(data, at)
     record = make_record(model, data, at)
     outcome = solve("smooth", smoothing, model, data, record, mesh, tol)
-    valid = possible_subjects(model, data, outcome)
+    valid = possible_subjects(model, data, record, outcome)
     probs, _, time, jumps = outcome.answer
     xp = namespace(valid)
     return Smoothed(

@@ -1,5 +1,6 @@
 """A first guess at a mesh from the model's laws, and meshes built from counts of cells."""
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -13,6 +14,7 @@ from .._errors import AccuracyError
 from .._model.channels import channels, is_markov, transitions
 from .._model.laws import Exponential
 from .._model.model import Model
+from .._model.waiting import Waiting, is_built_in
 from .mesh import MAX_CELLS, Mesh, Plan, Recipe, graded, marked
 from .record import Record
 
@@ -30,6 +32,10 @@ def _cumulative_hazards(model: Model, ages: Array, log_ratios: Array) -> Array:
     assert factor is not None
     hazard = -hazards.log_survival(ages) * factor
     return hazard if hazards.kind == "drawn" else hazards.by_state(hazard)
+
+
+def _is_own_law(part: object) -> bool:
+    return isinstance(part, Waiting) and not is_built_in(type(part))
 
 
 def _has_cycle(jumps: np.ndarray) -> bool:
@@ -90,6 +96,12 @@ class Planner:
             gap=gap if self.large else None,
             span=max(float(spans.max()), gap) if self.large else None,
         )
+
+    @property
+    def has_dead_ages(self) -> bool:
+        """Whether a user's own law may rule out lengths of stay, which no built-in law does."""
+        parts = jax.tree.leaves(self.model.chain, is_leaf=_is_own_law)
+        return any(map(_is_own_law, parts))
 
     @property
     def cuttable(self) -> np.ndarray:

@@ -6,6 +6,7 @@ in the history or the quadrature, and the whole scheme goes up a level.
 """
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -47,8 +48,8 @@ def on_host() -> Iterator[None]:
 
 
 def widened(tree: Any) -> Any:
-    """With float64 NumPy arrays in place of all float arrays."""
-    return jax.tree.map(lambda x: np.asarray(x, np.float64) if eqx.is_inexact_array(x) else x, tree)
+    """With float64 NumPy copies of all float arrays. JAX may hold the originals as float32."""
+    return jax.tree.map(lambda x: np.array(x, np.float64) if eqx.is_inexact_array(x) else x, tree)
 
 
 def check_tol(tol: float) -> None:
@@ -127,6 +128,12 @@ class _Search:
             stop = np.where(visit < 0, len(record.visit), record.of_visit[visit])
             self.possible = np.arange(len(record.visit)) < stop[record.stops.subject]
         return self.possible
+
+    def rule_out(self, lost: np.ndarray) -> None:
+        """Count these stops as impossible, and the rest of their subjects."""
+        so_far = np.cumsum(lost)
+        before = (so_far - lost)[self.planner.record.stops.first]
+        self.possible = self._possible() & (so_far == before[self.planner.record.stops.subject])
 
     def compare(self, coarse: Outcome, fine: Outcome) -> _Comparison:
         first, tol = self.planner.record.stops.first, self.planner.tol
@@ -215,6 +222,13 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
         gain = _wanted_gain(found)
         gain = np.maximum(gain, _owed_to_peeks(gain, planner.record))
         worst = int(gain.argmax())
+        vanished = found.lost & (repeats > 2) & (fine.totals.total[: len(counts)] == 0)
+        if vanished.any():
+            if not planner.has_dead_ages:
+                raise planner.refusal(int(vanished.argmax()), "its probability underflows")
+            search.rule_out(vanished)
+            counts = np.where(vanished, planner.first_counts(), counts)
+            continue
         stalled = found.excess > before / 2 and repeats[worst] > 2 and not found.lost.any()
         if stalled or (found.lost.any() and repeats[worst] > 3 and not planner.markov):
             if level >= FINEST_LEVEL:
@@ -226,9 +240,7 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
         grown = np.ceil(counts * np.minimum(growth, 3)).astype(int)
         counts = np.where(planner.cuttable & (growth > 1), grown, counts)
         repeats, before = repeats + (gain > 1), found.excess
-    cause = (
-        "its probability underflows or is 0" if found.lost.any() else "finer meshes still disagree"
-    )
+    cause = "its probability is lost" if found.lost.any() else "finer meshes still disagree"
     raise planner.refusal(int(_wanted_gain(found).argmax()), cause)
 
 
@@ -259,8 +271,29 @@ def make_mesh(model: Any, data: Any, tol: float = 1e-6) -> Mesh:
         model, data = scenario(model, data, None)
     check(model, data)
     with on_host():
-        model, data = widened((model, data))
-        return refine(Planner(model, data, make_record(model, data), tol, False), filtering)[0]
+        wide = widened((model, data))
+        planner = Planner(*wide, make_record(*wide), tol, False)
+        mesh, _, fine = refine(planner, filtering)
+    return mesh if float_dtype() == np.float64 else _with_rounding(planner, mesh, fine.totals)
+
+
+def _with_rounding(planner: Planner, mesh: Mesh, exact: Totals) -> Mesh:
+    """The mesh was chosen in float64. Add what float32 loses, beyond the last digits of a sum."""
+    with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
+        rounded = np.asarray(
+            filtering(planner.model, scheduled(planner, mesh)[1]).totals.log_likelihood
+        )
+    possible = np.isfinite(exact.log_likelihood)
+    lost = np.abs(rounded[possible] - exact.log_likelihood[possible]).sum()
+    error = (lost - 3e-7 * np.abs(exact.offset).sum()) / len(planner.data.times)
+    if not error <= planner.tol:
+        warnings.warn(
+            f"in float32 the log-likelihood errs by {error:.1g} a row, more than tol="
+            f'{planner.tol:g}; call jax.config.update("jax_enable_x64", True) first',
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return eqx.tree_at(lambda mesh: mesh.error, mesh, np.array(np.maximum(mesh.error, error)))
 
 
 def improve(model: Model, data: Data, mesh: Mesh, tol: float) -> Mesh:

@@ -1,5 +1,6 @@
 """Every kind of chain, boundary condition and row, each against an answer reached another way."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -166,6 +167,8 @@ def test_a_law_with_bounded_support():
     model = one_way(Uniform())
     close(ct.log_likelihood(model, ct.Data([0, 1, 3], list("AAB"))), np.log(2 / 3), 3e-6)
     assert ct.log_likelihood(model, ct.Data([0, 3], list("AA"))) == -np.inf
+    with pytest.raises(ct.DataError, match=r"time 3.*the laws rule out"):
+        ct.filter(model, ct.Data([0, 3], list("AA")))
     value = ct.log_likelihood(two_stays(Uniform()), ct.Data([0, 2.2], [0, 2]), tol=1e-5)
     close(value, np.log(1.2**2 / 2 / 1.5**2), 2e-5)
 
@@ -207,3 +210,41 @@ def test_many_states():
     answer, smoothed = solve_model(model, TIMES, VALUES), ct.smooth(model, short_record())
     close(smoothed.log_likelihood, answer.log_likelihood, BUDGET)
     close(smoothed.probs, answer.smoothed, 1e-5)
+
+
+def test_far_into_either_tail_of_a_sharp_law():
+    model = one_way(ct.Weibull(shape=100, scale=1))
+    close(ct.log_likelihood(model, ct.Data([0, 0.01], list("AB"))), np.log(1e-200), 2e-6)
+    with pytest.raises(ct.AccuracyError, match="underflows"):
+        ct.log_likelihood(model, ct.Data([0, 3], list("AA")))
+
+
+def test_an_equilibrium_start_with_a_power_law():
+    """The time that remains is Lomax too, with a shape smaller by 1."""
+    model = one_way(ct.Lomax(shape=1.3, scale=2), start="equilibrium")
+    remaining = stats.lomax(0.3, scale=2)
+    found = ct.log_likelihood(model, ct.Data([0, 1, 30], list("AAB")))
+    close(found, np.log(remaining.cdf(30) - remaining.cdf(1)), 3e-6)
+
+
+def test_an_exact_death_after_singular_competing_hazards():
+    """Well, then dead at exactly 2: at once, or by way of an illness at any time before."""
+    edges = {(0, 1): (0.6, 2), (0, 2): (1.5, 4), (1, 2): (0.3, 1)}
+    ill, dead, late = (stats.weibull_min(k, scale=s) for k, s in edges.values())
+
+    def by_illness(time):
+        return ill.pdf(time) * dead.sf(time) * late.pdf(2 - time)
+
+    # Powers of the distance from each end take the singularities out.
+    halves = [
+        integrate.quad(lambda v: by_illness(v**5) * 5 * v**4, 0, 1)[0],
+        integrate.quad(lambda q: ill.pdf(t := 2 - late.ppf(q)) * dead.sf(t), 0, late.cdf(1))[0],
+    ]
+    expected = np.log(ill.sf(2) * dead.pdf(2) + sum(halves))
+    data = ct.Data([0, 2], [0, 2], exact=[False, True])
+    for x64 in True, False:
+        with jax.enable_x64(x64):
+            laws = {edge: ct.Weibull(shape=k, scale=s) for edge, (k, s) in edges.items()}
+            model = ct.Model(ct.CompetingRisks(laws))
+            found = ct.log_likelihood(model, data, ct.make_mesh(model, data))
+        close(float(found), expected, 2e-6)

@@ -203,4 +203,4 @@ def test_lowering_for_cuda(x64):
             assert "callback" not in text
             assert ("xf64>" in text) == x64
             for line in text.splitlines():
-                assert "dot_general" not in line or "HIGHEST" in line
+                assert "stablehlo.dot" not in line or "HIGHEST" in line

@@ -1,0 +1,91 @@
+"""The engine's small parts, each against NumPy or SciPy."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, linalg, stats
+
+import ctsmc_jax as ct
+from ctsmc_jax._engine import history
+from ctsmc_jax._engine.layout import lay_out
+from ctsmc_jax._engine.linear import invert
+from ctsmc_jax._engine.markov import exponential
+from ctsmc_jax._engine.quadrature import basis, gauss, spread
+from ctsmc_jax._engine.tables import tabulate
+
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+def test_a_bunched_rule_integrates_and_differentiates_a_singular_power():
+    rule = gauss(14, 4)
+    np.testing.assert_allclose(rule.partial @ rule.nodes**-0.5, 2 * rule.points**0.5, atol=1e-13)
+    np.testing.assert_allclose(rule.slope @ rule.points**0.5, 0.5 * rule.nodes**-0.5, 1e-9)
+
+
+def test_exits_by_parts_are_integrals_against_the_density():
+    law, rule = stats.weibull_min(0.5), gauss(20, 4)
+    exact = integrate.quad_vec(lambda q: basis(4, 1 - law.ppf([q]))[:, 0], 0, law.cdf(1))[0]
+    np.testing.assert_allclose(spread(4, rule, 1, 0).by_parts @ law.cdf(rule.points), exact, 1e-9)
+
+
+@given(SEEDS)
+def test_merging_keeps_the_first_moments_of_age(seed):
+    random, order, blocks, lanes = np.random.default_rng(seed), 3, 5, 2
+    widths, pair = random.random((blocks + 1, lanes)), random.integers(0, blocks, lanes)
+    mass = random.random((1, (blocks + 1) * order, lanes))
+    weights = history.merging(order, widths[1:], widths[0], pair)
+    merged = history.merge(mass[:, :order], mass[:, order:], pair, weights)
+    before = history.cohort_ages(order, np.zeros(lanes), widths)[1:]
+    after = history.cohort_ages(order, np.zeros(lanes), history.push(widths[1:], widths[0], pair))
+    for power in range(order):
+        np.testing.assert_allclose(
+            (merged * after[1:] ** power).sum(1), (mass * before**power).sum(1)
+        )
+
+
+@pytest.mark.parametrize("size", [6, 48])
+def test_inverses_by_either_route(size):
+    matrices = np.eye(size) - np.random.default_rng(0).random((3, size, size)) / size
+    found = np.moveaxis(invert(np.moveaxis(matrices, 0, -1)), -1, 0)
+    np.testing.assert_allclose(found, np.linalg.inv(matrices), 1e-12)
+
+
+def test_matrix_exponentials_keep_the_digits_of_small_entries():
+    generator, times = np.eye(4, k=1) - np.diag([1, 1, 1, 0]), np.array([1e-20, 0.3, 40, 600])
+    found = exponential(generator[..., None] * times, True)
+    np.testing.assert_allclose(found[0, 2], stats.poisson(times).pmf(2), 1e-11)
+    np.testing.assert_allclose(found[..., 1], linalg.expm(0.3 * generator), 1e-13)
+
+
+def test_a_table_follows_its_law_into_both_tails():
+    ages = np.geomspace(1e-3, 3e2, 200)
+    look_up = jax.jit(lambda law: tabulate(law, 6)._log_cumulative_hazard(np.log(ages)))
+    for shape in 0.2, 3.0, 60.0:
+        exact = stats.gamma(shape)
+        hazard = np.where(
+            ages < shape, -np.log1p(-exact.cdf(ages).clip(0, 0.99)), -exact.logsf(ages)
+        )
+        np.testing.assert_allclose(look_up(ct.Gamma(shape=shape, scale=1)), np.log(hazard), 0, 1e-9)
+
+
+@given(SEEDS)
+def test_a_layout_keeps_each_subject_whole_in_one_lane(seed):
+    random = np.random.default_rng(seed)
+    first = np.append(True, random.random(random.integers(1, 2000)) < 0.15)
+    counts, marked = random.integers(0, 4, len(first)) * ~first, random.random(len(first)) < 0.1
+    layout, _ = lay_out(counts, marked, first)
+    step, lane = np.divmod(layout.closing, layout.visit.shape[1])
+    assert (layout.visit[step, lane] == np.arange(len(first))).all()
+    sizes = counts + (marked | (counts == 0))
+    assert (np.diff(lane)[~first[1:]] == 0).all()
+    assert (np.diff(step) == sizes[1:])[~first[1:]].all()
+    real = layout.visit < len(first)
+    np.testing.assert_allclose(np.bincount(layout.visit[real], layout.share[real]), counts > 0)
+
+
+def test_one_long_subject_does_not_pad_the_others():
+    first = np.append(np.arange(3000) % 3 == 0, np.arange(1000) == 0)
+    layout, _ = lay_out(1 * ~first, np.zeros(len(first), bool), first)
+    assert layout.visit.size < 1.25 * len(first)
