@@ -15,9 +15,11 @@ from .polish import polish
 from .record import UNBOUNDED, Record
 from .stays import Points, Stays, join
 
-_STAYS_A_STRETCH, _SPARE_JUMPS = 8, 6
-# Where the first cut falls in successive sweeps, and how many sweeps come before each polish.
-_PHASES, _SWEEPS = (0, 4, 2, 6), (3, 2)
+_SPARE_JUMPS = 6
+# Before each polish: the number of sweeps, and of stays in a stretch.
+_ROUNDS = ((2, 8), (2, 16), (1, 8))
+# Where the first cut falls in successive sweeps, as a share of a stretch.
+_PHASES = (0, 0.5, 0.25, 0.75)
 # How far a sweep may shift the running count of jumps.
 _BAND = 256
 # A stretch with more points than this is thinned, except near its jumps.
@@ -30,11 +32,11 @@ Preference = Callable[[Int[np.ndarray, " count"], Float[np.ndarray, " count"]], 
 def search_segments(record: Record, path: Stays, prefer: Preference) -> tuple[Stays, np.ndarray]:
     """A better path than this one of one subject, and its log density."""
     timeline, found, turn = record.timeline, [], 0
-    for sweeps in _SWEEPS:
+    for sweeps, length in _ROUNDS:
         while sweeps:
             step = grid_steps(timeline, path.subject, path.lengths - 1)
             grid, before = grids(timeline, path.subject, step)[0], len(path.state)
-            path, _ = _sweep(record._replace(lenient=not found), path, grid, turn, prefer)
+            path, _ = _sweep(record._replace(lenient=not found), path, grid, turn, length, prefer)
             turn += 1
             # A sweep that is spent on reaching the count does not use up the allowance.
             sweeps -= abs(len(path.state) - before) < _SPARE_JUMPS - 1 or turn > 1000
@@ -46,7 +48,8 @@ def search_segments(record: Record, path: Stays, prefer: Preference) -> tuple[St
     if log_density[best] > -np.inf and record.cap is not None:
         grid = grids(timeline, path.subject, np.full(1, np.inf))[0]
         same = exactly(len(found[best].state) - 1)
-        if _sweep(record._replace(bonus=UNBOUNDED), found[best], grid, 0, same)[1] > UNBOUNDED / 2:
+        eager = record._replace(bonus=UNBOUNDED)
+        if _sweep(eager, found[best], grid, 0, _ROUNDS[0][1], same)[1] > UNBOUNDED / 2:
             log_density[best] = np.inf
     return found[best], log_density[[best]]
 
@@ -61,11 +64,11 @@ def exactly(jumps: int) -> Preference:
 
 
 def _sweep(
-    record: Record, path: Stays, grid: Points, turn: int, prefer: Preference
+    record: Record, path: Stays, grid: Points, turn: int, length: int, prefer: Preference
 ) -> tuple[Stays, float]:
     timeline, stays = record.timeline, len(path.state)
-    phase = _PHASES[turn % len(_PHASES)] if stays > _STAYS_A_STRETCH + 1 else stays
-    cuts = np.union1d(0, np.arange(phase, stays, _STAYS_A_STRETCH))
+    phase = int(length * _PHASES[turn % len(_PHASES)]) if stays > length + 1 else stays
+    cuts = np.union1d(0, np.arange(phase, stays, length))
     inside = np.diff(cuts, append=stays) - 1
     first_state = np.append(-1, path.state[cuts[1:]])
     start = path.entry.take(cuts)

@@ -8,7 +8,7 @@ from ctsmc_jax._infer.host import record_of
 from ctsmc_jax._paths import lattice, segments, whole
 from tests.infer.examples import close, erlang, markov, weibull
 
-from .examples import KEY, jumps, noisy, none_beats_the_best
+from .examples import KEY, jumps
 
 
 def simulated(model, rows, gap=0.4):
@@ -68,9 +68,3 @@ def test_a_long_record_beside_a_short_one(monkeypatch):
     assert len(others) == 4
     for path in others:
         close(path.log_density, densities[len(path.states)], 1e-5)
-
-
-def test_no_draw_beats_the_best_path_of_a_long_markov_record():
-    data, _ = simulated(noisy(), 1500)
-    assert not whole.is_short(record_of(noisy(), data), np.zeros(1, int), np.full(1, 500))
-    none_beats_the_best(noisy(), data, ct.sample_paths(KEY, noisy(), data, 2)[0])

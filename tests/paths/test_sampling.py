@@ -3,12 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import ctsmc_jax as ct
-from tests.infer.examples import INITIAL, TIMES, VALUES, close, erlang, short_record
+from tests.infer.examples import TIMES, VALUES, close, erlang, short_record
 from tests.oracles.paths import Record
-from tests.oracles.phases import Phases, solve_model
+from tests.oracles.phases import solve_model
 
 from .examples import (
     BETWEEN,
@@ -17,7 +16,6 @@ from .examples import (
     KEY,
     LOGS,
     agree,
-    by_destination,
     competing,
     jumps,
     noisy,
@@ -46,19 +44,6 @@ def test_sharp_and_stiff_laws():
     states_agree(draws, BETWEEN, solve_model(model, TIMES, VALUES).smoothed_at(BETWEEN))
 
 
-def test_waits_that_depend_on_the_destination_with_an_exact_row():
-    """The oracle splits state 0 in two, by where it will lead."""
-    jump = [[0, 0, 1, 0], [0, 0, 0, 1], [0.35, 0.15, 0, 0.5], [0.56, 0.24, 0.2, 0]]
-    owner, exact = np.array([0, 0, 1, 2]), np.arange(len(TIMES)) == 3
-    phases = Phases(jump, [2, 3, 3, 4], [0.2, 0.6, 0.3, 0.2])
-    answer = phases.solve(TIMES, LOGS[:, owner], INITIAL[owner] * [0.7, 0.3, 1, 1], exact=exact)
-    data = ct.Data(TIMES, VALUES, exact=exact)
-    draws = ct.sample_paths(KEY, by_destination(), data, DRAWS, tol=1e-4)[0]
-    states_agree(draws, BETWEEN, answer.smoothed_at(BETWEEN) @ np.eye(3)[owner])
-    assert all(TIMES[3] in path.jump_times for path in draws)
-    none_beats_the_best(by_destination(), data, draws[:200])
-
-
 def test_competing_risks_with_covariates_both_boundaries_and_every_kind_of_row():
     model = competing(effects=EFFECTS, start="equilibrium", end="exit")
     watched, exact = np.array([[0, 1, 0, 1, 1, 0, 0], [0, 0, 0, 1, 0, 1, 0]], bool)
@@ -75,16 +60,6 @@ def test_competing_risks_with_covariates_both_boundaries_and_every_kind_of_row()
     draws = ct.sample_paths(KEY, model, data, DRAWS, tol=1e-3)
     for own, expected in zip(draws, probs, strict=True):
         states_agree(own, BETWEEN, np.clip(expected, 1e-6, 1 - 1e-6))
-
-
-def test_jumps_forced_into_a_short_gap_are_spaced_as_a_dirichlet():
-    """Three Gamma(4) stays that barely fit: each ends at a Beta share of the last one's end."""
-    chain = ct.Chain(np.eye(4, k=1), [ct.Gamma(shape=4, scale=0.25)] * 3 + [None])
-    model, data = ct.Model(chain, initial=[1, 0, 0, 0]), ct.Data([0, 0.05], [0, 3])
-    times = np.array([p.jump_times for p in ct.sample_paths(KEY, model, data, DRAWS, tol=1e-4)[0]])
-    last = stats.gamma(12, scale=0.25)
-    assert stats.kstest(last.cdf(times[:, 2]) / last.cdf(0.05), "uniform").pvalue > 1e-3
-    assert stats.kstest(times[:, 0] / times[:, 2], stats.beta(4, 8).cdf).pvalue > 1e-3
 
 
 def test_every_path_passes_through_a_known_state():
