@@ -19,6 +19,8 @@ STAGES = (1, 2, 3, 4)
 FORWARD = ((1, 2), (2, 3), (3, 4), (1, 4), (2, 4))
 BACKWARD = ((2, 1), (3, 2))
 DEAD_FEV = 999
+# For each row. It leaves an AIC good to a few tenths, and the meshes several times cheaper.
+ROUGH = 1e-4
 
 
 def report(title, model, data, **options):
@@ -77,8 +79,9 @@ def covariates(folder):
 def cav(folder):
     """Every patient, with recoveries."""
     laws = {"Markov": ct.Exponential(rate=0.1), "Weibull": ct.Weibull(shape=1, scale=10)}
+    data, edges = cav_data(folder), FORWARD + BACKWARD
     fits = [
-        report(f"cav, {name}", ct.Model(competing(FORWARD + BACKWARD, law)), cav_data(folder))
+        report(f"cav, {name}", ct.Model(competing(edges, law)), data, tol=ROUGH)
         for name, law in laws.items()
     ]
     print(ct.likelihood_ratio_test(*fits))
@@ -86,7 +89,8 @@ def cav(folder):
 
 def fev(folder):
     laws = {"Markov": ct.Exponential(rate=1e-3), "Gamma": ct.Gamma(shape=1, scale=1000)}
-    fits = [report(f"fev, {name}", fev_model(law), fev_data(folder)) for name, law in laws.items()]
+    data = fev_data(folder)
+    fits = [report(f"fev, {name}", fev_model(law), data, tol=ROUGH) for name, law in laws.items()]
     print(ct.likelihood_ratio_test(*fits))
 
 
@@ -100,8 +104,10 @@ def cows(folder):
         states=["rest", "oestrus", "quiet"],
     )
     model = ct.Model(chain, ct.Normal(mean=[0, 2.5, 0], sd=1), initial=[1, 0, 0])
-    fit = report("cows, Gamma", model, data, tied=[["mean[rest]", "mean[quiet]"]], starts=1)
-    stays = pd.concat(path.to_frame() for path in ct.viterbi(fit.model, data))
+    fit = report(
+        "cows, Gamma", model, data, tied=[["mean[rest]", "mean[quiet]"]], starts=1, tol=ROUGH
+    )
+    stays = pd.concat(path.to_frame() for path in ct.viterbi(fit.model, data, tol=ROUGH))
     heats = stays[stays.state == "oestrus"]
     distances = []
     for cow, day in pd.read_csv(folder / "cows_inseminations.csv").itertuples(index=False):

@@ -36,8 +36,10 @@ def closed_form(theta):
 
 
 def maximum(function, size):
-    found = optimize.minimize(lambda x: -function(x), np.zeros(size), jac="3-point")
-    return found.x, -found.fun
+    found = optimize.minimize(
+        lambda x: -function(x) / 60, np.full(size, 0.7), jac="3-point", tol=1e-8
+    )
+    return found.x, -60 * found.fun
 
 
 @pytest.fixture(scope="module")
@@ -79,8 +81,10 @@ def test_a_covariate_may_be_uncentred_and_in_any_unit():
 
 
 def test_a_missing_covariate_names_its_row():
+    dose = DOSE.copy()
+    dose[7] = np.nan
     with pytest.raises(ct.DataError, match=r"subject 7, time 0.*dose"):
-        ct.fit(with_dose(ct.Exponential(rate=1)), panel(np.where(DOSE == DOSE[7], np.nan, DOSE)))
+        ct.fit(with_dose(ct.Exponential(rate=1)), panel(dose))
 
 
 @given(st.integers(0, 2**32 - 1))
