@@ -19,6 +19,7 @@ from .mesh import MAX_CELLS, Mesh, Plan, Recipe, graded, marked
 from .record import Record
 
 MAX_CELLS_IN_GAP = 100_000
+MAX_CELLS_BY_STATES = 1_000_000_000
 # Smaller data share a scheme that depends on the model alone, and so its compiled programs.
 LARGE = 1024
 _ROOMS = (24, 48, 96, 192, 384)
@@ -126,8 +127,9 @@ class Planner:
     def build(self, counts: np.ndarray, level: int, blocks: int, room: int) -> Mesh:
         """A mesh whose history is not yet scheduled, and whose error is not yet known."""
         record, stops = self.record, self.record.stops
-        if counts.max() > MAX_CELLS_IN_GAP or counts.sum() > MAX_CELLS:
-            limit = f"{MAX_CELLS_IN_GAP:,} cells in a gap and {MAX_CELLS:,} in all"
+        most = min(MAX_CELLS, MAX_CELLS_BY_STATES // len(self.model.chain.states))
+        if counts.max() > MAX_CELLS_IN_GAP or np.maximum(counts, 1).sum() > most:
+            limit = f"{MAX_CELLS_IN_GAP:,} cells in a gap and {most:,} in all"
             raise self.refusal(int(counts.argmax()), f"it would pass the limit of {limit}")
         layout, index = lay_out(counts, marked(stops), stops.first)
         if self.markov:
