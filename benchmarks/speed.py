@@ -32,9 +32,8 @@ def main():
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     devices = f"{jax.local_device_count()} × {jax.local_devices()[0].device_kind}"
-    print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, {devices}, {os.cpu_count()} cores"
-    )
+    versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    print(f"{versions}, {devices}, {os.cpu_count()} cores")
     for name in options.sections or list(SECTIONS)[:-1]:
         try:
             SECTIONS[name](options)

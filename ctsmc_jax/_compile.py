@@ -35,7 +35,9 @@ def _options() -> dict[str, Any]:
 def compiled(function: Function) -> Function:
     """`eqx.filter_jit`. Inside a caller's own transformation, the caller's options hold."""
     nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options()))
+    outermost = functools.cache(
+        lambda: cast(Any, eqx.filter_jit)(function, compiler_options=_options())
+    )
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The manual: its Python examples run, its links lead somewhere, and it names all that is public."""
+"""The manual: its examples run, its links lead somewhere, and it names all that is public."""
 
 import re
 

@@ -43,7 +43,7 @@ class Grading(NamedTuple):
         return xp.where(ticks > 0, xp.exp(xp.interp(log_ticks, self.clock, self.log_age)), 0)
 
     def length(self, gap: AnyArray, fresh: AnyArray) -> AnyArray:
-        """A gap's length on the clock. One that is `fresh` from a known jump is graded both ways."""
+        """A gap's length on the clock. One `fresh` from a known jump is graded both ways."""
         return namespace(self, gap, fresh).where(fresh, 2 * self.ticks(gap / 2), self.ticks(gap))
 
     def shares(self, gap: AnyArray, fresh: AnyArray, index: AnyArray, count: AnyArray) -> AnyArray:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 from scipy.linalg import block_diag
 
+from .._arrays import AnyArray
 from .linear import matmul
 from .quadrature import basis, gauss
 from .scheme import Scheme
@@ -30,7 +31,7 @@ class Ruler(NamedTuple):
     high: Float[Array, ""]
     marks: Float[Array, " mark"]
     before: Float[Array, " block"]
-    active: Int[Array, ""]
+    active: Int[AnyArray, ""]
 
     def measure(self, age: Array) -> Array:
         last = len(self.marks) - 1
@@ -73,7 +74,7 @@ def cohort_ages(order: int, origin: Array, widths: Array) -> Float[Array, "cohor
         + np.eye(len(widths))[:, None] * gauss(order).nodes[:, None]
     )
     # As a product the ages are stored once, and not worked out again in every loop over them.
-    weights = block_diag(1.0, blocks.reshape(-1, len(widths))).astype(widths.dtype)
+    weights = np.asarray(block_diag(1.0, blocks.reshape(-1, len(widths))), widths.dtype)
     return matmul(weights, jnp.concatenate([origin[None], widths]))
 
 

@@ -67,10 +67,10 @@ def _retreat(
     method: Method,
     complete: bool,
     weight: Array,
+    probe: Array,
     alive: Alive,
     operator: Any,
     cell: Cell,
-    probe: Array,
 ) -> tuple[Array, Passage]:
     """The backward step: weights at a cell's right edge become those at its left."""
 
@@ -97,12 +97,12 @@ def forward_backward(
 ) -> tuple[Seen, Any, Any]:
     """Both sweeps. Only the state between chunks is stored; a chunk is crossed a second time.
 
-    `report(totals, operators, cells, passages, tags)` adds to the totals, and gives what to keep of each
-    cell of a chunk. With `complete`, states that hold no mass get their backward weights too.
+    `report(totals, operators, cells, passages, tags)` adds a chunk to the totals, and gives what to
+    keep of each cell. With `complete`, states that hold no mass get their backward weights too.
     """
 
     def sweep(tagged: tuple[Cell, Any]) -> tuple[tuple[Seen, Any], Any]:
-        return _both_sweeps(method, *tagged, used, report, totals, complete)
+        return _both_sweeps(method, tagged[0], tagged[1], used, report, totals, complete)
 
     (seen, kept), totals = over_devices(sweep, (cells, tags))
     return seen, totals, kept
@@ -131,7 +131,7 @@ def _both_sweeps(
         _, (seen, lefts) = _cross(method, alive, operators, chunk, probe, complete)
 
         def step(weight: Array, item: Any) -> tuple[Array, Passage]:
-            return _retreat(method, complete, weight, *item, probe)
+            return _retreat(method, complete, weight, probe, *item)
 
         items = lefts, step_by_step(operators, lanes), chunk
         weight, passages = lax.scan(step, carry[0], items, reverse=True)

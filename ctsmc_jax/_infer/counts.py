@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from .._arrays import is_traced
+from .._arrays import AnyArray, is_traced
 from .._compile import compiled
 from .._data.frames import to_frame
 from .._data.labels import Labels
@@ -23,15 +23,17 @@ from .._data.table import Data
 from .._engine.sweeps import forward
 from .._errors import AccuracyError, ModelError
 from .._model.model import Model
+from .comparison import scheduled
 from .inputs import Totals, method_and_cells, totals
 from .kernels import Outcome
 from .mesh import Mesh
 from .planning import Planner
 from .possible import require_possible
+from .precision import check_tol, on_host, widened
 from .problem import Problem
 from .readings import check
 from .record import make_record
-from .refine import check_tol, on_host, refine, scheduled, widened
+from .refine import refine
 from .solve import delivered
 
 if TYPE_CHECKING:
@@ -73,7 +75,7 @@ class JumpCounts(eqx.Module):
 
 
 @compiled
-def _tilted(model: Model, problem: Problem, angles: Array) -> Totals:
+def _tilted(model: Model, problem: Problem, angles: AnyArray) -> Totals:
     method, cells = method_and_cells(model, problem)
 
     def sweep(angle: Array) -> Totals:
@@ -110,7 +112,7 @@ class _Transform:
         logs = self(angles)
         self.possible = np.isfinite(logs[0])
         self.mean = np.where(self.possible, logs[0].imag / angles[0], 0)
-        variance = (-2 * logs[1:].real / angles[1:, None] ** 2).max(0)
+        variance = (-2 * np.real(logs[1:]) / angles[1:, None] ** 2).max(0)
         self.variance = np.where(self.possible, np.maximum(variance, 0), 0)
 
     def __call__(self, angles: np.ndarray) -> Complex[np.ndarray, "angle subject"]:
@@ -125,7 +127,7 @@ class _Transform:
         size = 2 * len(logs) - 1
         index = np.arange((3 * size + 1) // 2)
         nearby = np.maximum(
-            logs.real[index // 3], logs.real[np.minimum(index // 3 + 1, len(logs) - 1)]
+            np.real(logs)[index // 3], np.real(logs)[np.minimum(index // 3 + 1, len(logs) - 1)]
         )
         # The log modulus bends by about the variance at most, which bounds it between neighbours.
         bound = nearby + self.variance * (2 * np.pi / size) ** 2

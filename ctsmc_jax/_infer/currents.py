@@ -86,7 +86,7 @@ def _currents(model: Model, problem: Problem) -> Outcome:
     seen, _, instants = forward_backward(method, cells, problem.used, report, complete=True)
     flow, backward_in, beta = (at_stops(problem, each) for each in instants)
 
-    # Where a stay leads can depend on its age, and so on the past. If it cannot end now, it does not.
+    # Where a stay leads can depend on its age. If none can end now, take the usual direction.
     out = flow.sum(2, keepdims=True)
     usual = under_covariates(
         model, problem, jnp.arange(len(stops.gap)), lambda *given: embedded(*given)[0]

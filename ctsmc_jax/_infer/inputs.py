@@ -123,7 +123,7 @@ def method_and_cells(model: Model, problem: Problem) -> tuple[Method, Cell]:
         rates = hazards.by_state(rate[:, None] * hazards.route)
         return Markov(rates, _effects(model)), cells
     assert problem.ruler is not None
-    entered = None if scheme.prehistory else transitions(model.chain).any(0)
+    entered = None if scheme.prehistory else transitions(model.chain).sum(0) > 0
     hazards = gather(channels(model.chain), scheme.order + 2, entered)
     return Cohorts(hazards, _effects(model), jnp.asarray(problem.ruler.before), scheme), cells
 

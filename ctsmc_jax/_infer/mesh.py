@@ -103,7 +103,7 @@ def marked(stops: Stops) -> AnyArray:
 
 
 def _cut(stops: Stops, counts: AnyArray) -> tuple[Layout, np.ndarray, int]:
-    """Even cells, whatever the times are; their indices in the gaps; the longest subject's cells."""
+    """Even cells for any times, their indices in the gaps, and the longest subject's count."""
     first = None if is_traced(stops.first) else np.asarray(stops.first)
     counts = np.broadcast_to(counts, len(stops.gap)) * (True if first is None else ~first)
     if counts.sum() > MAX_CELLS:

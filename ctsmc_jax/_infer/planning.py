@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._arrays import AnyArray
 from .._compile import compiled
 from .._data.labels import describe_visit
 from .._data.table import Data
@@ -26,7 +27,7 @@ _ROOMS = (24, 48, 96, 192, 384)
 
 
 @compiled
-def _cumulative_hazards(model: Model, ages: Array, log_ratios: Array) -> Array:
+def _cumulative_hazards(model: Model, ages: AnyArray, log_ratios: AnyArray) -> Array:
     """[stay, age]: of each state that can be left, or of each channel where one is drawn."""
     hazards = gather(channels(model.chain), None)
     factor = modify(hazards, log_ratios[..., None]).factor

@@ -20,11 +20,13 @@ from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.labels import state_index
 from .._model.model import Model
 from .._model.moments import embedded, stationary
+from .comparison import Kernel
 from .kernels import filtering, smoothing
 from .mesh import Mesh
 from .planning import Planner
+from .precision import on_host, widened
 from .record import make_record
-from .refine import Kernel, on_host, refine, widened
+from .refine import refine
 from .solve import delivered, solve
 
 Covariates = Mapping[str, Any] | None
@@ -90,8 +92,9 @@ def _sweep(
                 "    mesh = ct.make_mesh(chain, at)\n\nand pass mesh=mesh."
             )
         with on_host():
-            known = widened(known)
-            mesh = refine(Planner(*known, make_record(*known), tol, False), kernel)[0]
+            values, rows = widened(known)
+            planner = Planner(values, rows, make_record(values, rows), tol, False)
+            mesh = refine(planner, kernel)[0]
     return solve(verb, kernel, model, data, make_record(model, data), mesh, tol).answer
 
 

@@ -103,7 +103,9 @@ def pad(problem: Problem) -> Problem:
     stops = jax.tree.map(lambda leaf: _grow(leaf, rows), problem.stops)
     layout = Layout(
         _grow(layout.visit, steps, _NOWHERE),
-        *(_grow(leaf, steps) for leaf in (layout.share, layout.closes, layout.pair)),
+        _grow(layout.share, steps),
+        _grow(layout.closes, steps),
+        _grow(layout.pair, steps),
         _grow(layout.closing, rows),
     )
     return Problem(

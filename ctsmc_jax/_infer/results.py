@@ -57,7 +57,7 @@ def places(model: Model, data: Data, at: AnyArray) -> Places:
 
 
 def at_places(by_stop: AnyArray, valid: AnyArray, data: Data, record: Record) -> Array:
-    """[stop, state] -> [row, state]; NaN before a subject's first row or where it is not `valid`."""
+    """[stop, state] -> [row, state]; NaN before a subject's first row, or if it is not valid."""
     xp = namespace(by_stop, record, data.visit_index)
     stop = xp.asarray(record.of_visit)[data.visit_index] if record.asked is None else record.asked
     stop = stop.ravel()

@@ -11,12 +11,14 @@ from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import AccuracyError
 from .._model.model import Model
+from .comparison import Kernel
 from .kernels import Outcome
 from .mesh import Mesh, cells_for
 from .planning import LARGE, Planner
+from .precision import check_tol, on_host, widened
 from .problem import assemble, pad
 from .record import Record
-from .refine import Kernel, check_tol, on_host, refine, require_concrete, widened
+from .refine import refine, require_concrete
 
 
 def solve(
@@ -37,7 +39,8 @@ def solve(
         require_concrete(verb, model, data, record)
         check_tol(tol)
         with on_host():
-            return refine(Planner(*widened((model, data, record)), tol, False), kernel)[2]
+            model, data, record = widened((model, data, record))
+            return refine(Planner(model, data, record, tol, False), kernel)[2]
     traced = traced or is_staging()
     roomy = not traced and len(record.visit) <= LARGE
     problem = assemble(model, data, record, cells_for(mesh, model, record, roomy))

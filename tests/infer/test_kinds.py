@@ -1,5 +1,7 @@
 """Every kind of chain, boundary condition and row, each against an answer reached another way."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,10 +156,7 @@ def test_two_stays_against_a_convolution(law, exact):
         return exact.sf(2.4 - exact.ppf(quantile))
 
     edges = exact.cdf(np.array([0, 0.6, 1.0, 1.1, 1.15, 1.2, 1.25, 1.5]))
-    expected = sum(
-        integrate.quad(second_stay, *pair, epsabs=1e-11)[0]
-        for pair in zip(edges, edges[1:], strict=False)
-    )
+    expected = sum(integrate.quad(second_stay, *pair, epsabs=1e-11)[0] for pair in pairwise(edges))
     data = ct.Data([0, 1.5, 2.4], [0, 1, 1])
     model = two_stays(law)
     close(ct.log_likelihood(model, data, ct.make_mesh(model, data)), np.log(expected), 3e-6)

@@ -1,0 +1,117 @@
+"""A sweep on two meshes, and how far they differ at each stop.
+
+The difference is that of the stop's log normaliser, and of the numbers that the verb reports there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._compile import compiled
+from .._model.model import Model
+from .inputs import Totals, geometry
+from .kernels import Outcome
+from .mesh import Mesh, own_cells
+from .planning import Planner
+from .possible import first_impossible
+from .problem import Problem, assemble, pad
+from .readings import visit_log_likelihoods
+
+Kernel = Callable[[Model, Problem], Outcome]
+
+# Of the tolerance: what the differences may add up to for each row, and reach at one stop.
+MEAN_SHARE, _PEAK_SHARE = 0.6, 4.0
+
+
+@compiled
+def _pairs(problem: Problem) -> Any:
+    return geometry(problem).pair
+
+
+def scheduled(planner: Planner, mesh: Mesh) -> tuple[Mesh, Problem]:
+    """The mesh with the merges of its history worked out, and its padded problem."""
+    cells = own_cells(mesh, roomy=True)
+    problem = pad(assemble(planner.model, planner.data, planner.record, cells))
+    if cells.scheme is None or mesh._layout.pair is not None:
+        return mesh, problem
+    pairs = np.asarray(_pairs(problem))
+
+    def with_pairs(tree: Any, where: Callable[[Any], Any], pairs: np.ndarray) -> Any:
+        return eqx.tree_at(where, tree, where(tree)._replace(pair=pairs))
+
+    used = len(mesh._layout.visit)
+    return (
+        with_pairs(mesh, lambda mesh: mesh._layout, pairs[:used].copy()),
+        with_pairs(problem, lambda problem: problem.layout, pairs),
+    )
+
+
+def log_normalisers(totals: Totals, first: np.ndarray) -> np.ndarray:
+    """log P(a stop's rows | the subject's earlier rows), or not finite."""
+    with np.errstate(all="ignore"):
+        level = np.log(np.real(totals.total[: len(first)]))
+        return np.asarray(totals.offset[: len(first)]) + np.where(
+            first, level, np.diff(level, prepend=0)
+        )
+
+
+class Comparison(NamedTuple):
+    """By stop: the error's share of the log-likelihood's budget, and of the budget at one stop."""
+
+    mean: np.ndarray
+    peak: np.ndarray
+    lost: np.ndarray  # possible, but first given no positive probability here
+
+    @property
+    def excess(self) -> float:
+        return np.inf if self.lost.any() else float(max(self.mean.sum(), self.peak.max()))
+
+
+class Trial:
+    """Runs one kernel on the meshes of one planner."""
+
+    def __init__(self, planner: Planner, kernel: Kernel) -> None:
+        self.planner, self.kernel = planner, kernel
+        data, stops = planner.data, planner.record.stops
+        weights = np.ones(data.n_subjects) if data.weights is None else np.asarray(data.weights)
+        # Weights in the thousands stand for copies of subjects, and so for as many more rows.
+        self.weights = (weights / max(weights.mean() / 10, 1))[stops.subject]
+        self.possible: np.ndarray | None = None
+
+    def run(self, mesh: Mesh) -> tuple[Mesh, Outcome]:
+        mesh, problem = scheduled(self.planner, mesh)
+        return mesh, jax.tree.map(np.asarray, self.kernel(self.planner.model, problem))
+
+    def _possible(self) -> np.ndarray:
+        """The stops before each subject's first impossible visit."""
+        if self.possible is None:
+            model, data, record = self.planner.model, self.planner.data, self.planner.record
+            visit = first_impossible(model, data, visit_log_likelihoods(model, data))
+            stop = np.where(visit < 0, len(record.visit), record.of_visit[visit])
+            self.possible = np.arange(len(record.visit)) < stop[record.stops.subject]
+        return self.possible
+
+    def rule_out(self, lost: np.ndarray) -> None:
+        """Count these stops as impossible, and the rest of their subjects."""
+        so_far = np.cumsum(lost)
+        before = (so_far - lost)[self.planner.record.stops.first]
+        self.possible = self._possible() & (so_far == before[self.planner.record.stops.subject])
+
+    def compare(self, coarse: Outcome, fine: Outcome) -> Comparison:
+        first, tol = self.planner.record.stops.first, self.planner.tol
+        with np.errstate(all="ignore"):
+            error = np.abs(
+                log_normalisers(coarse.totals, first) - log_normalisers(fine.totals, first)
+            )
+            local = np.abs(coarse.checked - fine.checked)[: len(first)].max(1, initial=0)
+        known = np.isfinite(error)
+        lost = np.zeros_like(known)
+        if not known.all():
+            lost = ~known & self._possible() & (first | np.roll(known, 1))
+        error, local = np.where(known, error, 0), np.where(known, np.nan_to_num(local, nan=1), 0)
+        budget = MEAN_SHARE * tol * len(self.planner.data.times)
+        peak = np.maximum(error, local) / (_PEAK_SHARE * tol)
+        return Comparison(error * self.weights / budget, peak, lost)
