@@ -64,9 +64,9 @@ def posterior_stays(
     slots = cut_slots(record.timeline, **weights._asdict())
     subject = np.repeat(np.arange(data.n_subjects), n)
     drawn = draw_posterior(rng, record, slots, subject[possible[subject]])
-    for failed in drawn.subject[drawn.lengths == 0][:1]:
+    for failed in drawn.subject[drawn.lengths == 0][:1].tolist():
         raise AccuracyError(
-            f"{describe_visit(data, record.timeline.first[failed])}: no path through this "
+            f"{describe_visit(data, int(record.timeline.first[failed]))}: no path through this "
             "subject's rows was found; use a smaller tol, or a model that makes them less unlikely"
         )
     lengths = np.zeros(len(subject), int)

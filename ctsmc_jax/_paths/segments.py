@@ -101,7 +101,7 @@ def _inner_points(
     own = np.concatenate([[0], own, [len(grid.time) - 1]])
     inner = []
     for first, last in zip(cuts, np.append(cuts[1:], len(path.state)), strict=True):
-        kept = np.arange(own[first], own[last] + 1)
+        kept = np.arange(int(own[first]), int(own[last]) + 1)
         if (stride := -(-len(kept) // _MOST_POINTS)) > 1:
             near = [
                 _promising(record, grid, own[stay], 2 * stride, *path.state[stay - 1 : stay + 1])

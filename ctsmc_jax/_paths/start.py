@@ -61,7 +61,7 @@ class Start:
 
 
 @eqx.filter_jit
-def _stationary(chain: AnyChain, log_ratios: Array | None) -> Array:
+def _stationary(chain: AnyChain, log_ratios: np.ndarray | None) -> Array:
     if log_ratios is None:
         return stationary(chain)
     return jax.vmap(lambda ratios: stationary(chain, ratios))(log_ratios)
