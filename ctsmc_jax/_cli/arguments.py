@@ -136,7 +136,9 @@ def _init(commands: Any) -> None:
         "visits.csv --subject id --time years --value stage --out model.toml",
     )
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, Parquet or Excel file")
-    parser.add_argument("--law", default="Weibull", help="the law of every transition (Weibull)")
+    parser.add_argument(
+        "--law", default="Exponential", help="the law of every transition (Exponential)"
+    )
     parser.add_argument(
         "--hidden", metavar="N", type=int, help="the values are measurements of N hidden states"
     )

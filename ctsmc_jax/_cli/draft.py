@@ -33,8 +33,9 @@ _MODEL_NOTES = """\
 _LAW_NOTES = f"""\
 # A law for each transition, timed from entry into the state; the earliest to end wins.
 # Laws: {", ".join(FAMILIES)}.
-# With "Exponential" throughout, the chain is Markov. `ctsmc fit` finds starting values;
-# to give values, write {{ law = "Weibull", shape = 1.5, scale = 10 }}.
+# With "Exponential" throughout, the chain is Markov and fits in seconds. Then try "Weibull" where
+# the risk may change with the length of the stay, and compare the AICs.
+# `ctsmc fit` finds starting values. To give values, write {{ law = "Weibull", shape = 1.5, scale = 10 }}.
 """
 _LAST_NOTES = """\
 [covariates]

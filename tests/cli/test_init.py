@@ -52,7 +52,7 @@ def test_a_measurement_rules_out_the_end(ctsmc):
     ctsmc.write("visits.csv", visits([0.5, 1.5], [0.5, 999]))
     assert "--hidden" in ctsmc.refusal("init", "visits.csv", *COLUMNS)
     text = ctsmc("init", "visits.csv", *COLUMNS, "--hidden", 2, "--exact-value", 999).out
-    text = text.replace('= "Weibull"\n', '= { law = "Exponential", rate = 1 }\n')
+    text = text.replace('= "Exponential"\n', '= { law = "Exponential", rate = 1 }\n')
     ctsmc.write("model.toml", text.replace('"Normal"', '"Normal"\nmean = [1, 1, 1]\nsd = 1'))
     # Both living states read alike and end at the rate 1.
     scores = ctsmc("score", "model.toml", "--per-subject").table["log_likelihood"]
