@@ -6,7 +6,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._errors import AccuracyError, ModelError
-from .._infer.refine import widened
+from .._infer.precision import widened
 from .._model.model import Model
 from .chart import Vector
 from .lbfgs import Point
@@ -21,7 +21,7 @@ _SAME = 0.01
 # A later start has to be better by this much to win, which the error of a mesh seldom explains.
 _BETTER = 1e-3
 # A start that is further behind than this when its gradient has become small is not pursued.
-_BEHIND = 5.0
+_BEHIND = 0.5
 _SCATTER = 0.7  # units
 
 
@@ -113,7 +113,11 @@ class Contest:
         guide = self.best if self._finished else None
         search.explore(guide)
         if guide:
-            if search.point is guide.point or search.point.loss > guide.point.loss + _BEHIND:
+            if search.point is guide.point:
+                return
+            # It must be behind on its own mesh too, whose error the two then mostly share.
+            behind = search.point.loss - _BEHIND
+            if behind > guide.point.loss and behind > self.objective(guide.point.theta).loss:
                 return
             search.sharpen()
             if any(-_BETTER < search.point.loss - s.point.loss < _SAME for s in self._finished):

@@ -14,8 +14,8 @@ from .._errors import DataError, ModelError
 from .._infer.devices import sum_over_processes
 from .._infer.mesh import Mesh
 from .._infer.possible import require_possible
+from .._infer.precision import check_tol, widened
 from .._infer.readings import check
-from .._infer.refine import check_tol, widened
 from .._model.model import Model
 from .contest import Contest
 from .ending import conclude

@@ -5,15 +5,15 @@ mesh is checked against a finer one only where a search has come to rest.
 """
 
 from .._data.table import Data
-from .._engine.grading import more_blocks
+from .._infer.comparison import scheduled
 from .._infer.mesh import Mesh
 from .._infer.planning import Planner
 from .._infer.record import make_record
-from .._infer.refine import improve, make_mesh, scheduled
+from .._infer.refine import improve, make_mesh
 from .._model.model import Model
 
 # How many times finer than a mesh the first guess may be: on the way, and for a check to pay.
-_ON_THE_WAY, _PROMISING = 3.0, 1.5
+_ON_THE_WAY, _PROMISING = 3.0, 2.0
 # A mesh with this many times the cells that are wanted is not worth keeping.
 _WASTEFUL = 10.0
 
@@ -59,16 +59,8 @@ def _cells(mesh: Mesh) -> int:
     return 0 if mesh._plan is None else int(mesh._plan.counts.sum())
 
 
-def _blocks(planner: Planner) -> int:
-    """The history that the planner first tries."""
-    blocks = planner.sizes.blocks
-    if planner.large and not planner.sizes.prehistory:
-        return min(blocks, more_blocks(planner.longest(planner.first_counts())))
-    return blocks
-
-
 def _first_guess(planner: Planner) -> Mesh:
-    blocks = _blocks(planner)
+    blocks = planner.sizes.blocks
     mesh = planner.build(planner.first_counts(), 0, blocks, planner.room(blocks))
     return scheduled(planner, mesh)[0]
 
@@ -79,4 +71,4 @@ def _shortfall(mesh: Mesh, planner: Planner) -> float:
     if planner.markov or recipe.sizes is None:
         return cells
     nodes = planner.sizes.scheme(0, 1).nodes / recipe.sizes.scheme(recipe.level, 1).nodes
-    return max(cells, nodes, _blocks(planner) / max(recipe.blocks, 1))
+    return max(cells, nodes, planner.sizes.blocks / max(recipe.blocks, 1))
