@@ -76,8 +76,9 @@ class Store:
         low, high = offsets[paths, None] + np.zeros(len(flat), int), offsets[paths + 1, None]
         first = np.where(low < high, np.append(self.time, np.inf)[low], np.inf)
         for path, time in np.argwhere(~((first <= flat) & (flat <= self.end[paths, None])))[:1]:
+            subject, asked = int(self.stays.subject[paths[path]]), float(flat[time])
             raise DataError(
-                f"{self.labels.describe(self.stays.subject[paths[path]], flat[time])}: the path "
+                f"{self.labels.describe(subject, asked)}: the path "
                 "says nothing of this time; ask from the subject's first row to its last, or add "
                 "a row with a missing reading"
             )

@@ -110,7 +110,7 @@ def _spread(column: Any, name: str, subjects: int, times: int) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _draw_chunk(emission: Emission, seed: Array, states: Array) -> Array:
+def _draw_chunk(emission: Emission, seed: Any, states: Any) -> Array:
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(states))
     return jax.vmap(lambda key, state: draw(emission, key, state))(keys, states)
 

@@ -5,7 +5,7 @@ added wherever the cubic misses, so kinks and sharp laws cost knots and not accu
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -69,7 +69,7 @@ def tabulate(function: Callable[[np.ndarray], Logs], knots: np.ndarray) -> Curve
 
 
 @eqx.filter_jit
-def _logs(law: Waiting, log_ages: Array) -> Array:
+def _logs(law: Waiting, log_ages: Any) -> Array:
     ones = jnp.ones_like(log_ages)
     if law._tabulate or (isinstance(law, LogHazardLaw) and is_built_in(type(law))):
         log_total, power = jax.jvp(law._log_cumulative_hazard, (log_ages,), (ones,))

@@ -4,6 +4,8 @@ A round draws a block of stays in every state, follows the jumps through them, a
 that end before the subject's covariates next change.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._errors import DataError
@@ -16,6 +18,16 @@ MAX_STAYS = 100_000_000
 _ROUND, _LONGEST_BLOCK = 1 << 18, 4096
 # After so many stays, their pace says whether the rest can fit.
 _TRIAL_STAYS = 1 << 16
+
+
+class _Front(NamedTuple):
+    """The unfinished paths, each in `state` with this `age` at the time `now`."""
+
+    path: np.ndarray
+    state: np.ndarray
+    age: np.ndarray
+    visit: np.ndarray
+    now: np.ndarray
 
 
 def draw_prior(rng: np.random.Generator, timeline: Timeline, start: Start) -> Stays:
@@ -40,34 +52,46 @@ def _draw_group(
     age[mixed] = ages[np.arange(len(mixed)), choose(rng, np.exp(log_weights))]
     path, visit, now = np.arange(len(group)), timeline.first[group], np.zeros(len(group))
     parts = [(path, state, timeline.start(group))]
-    changes, block = np.append(timeline.changes, len(timeline.time)), 2
-    spans, drawn, covered = timeline.end(group).time.sum(), 0, 0.0
-    while len(path):
-        last = timeline.last[group[path]]
-        stop = np.minimum(changes[timeline.changes_passed[visit]], last)
-        states, lengths = _follow(rng, timeline, state, age, visit, block)
-        times = now[:, None] + np.cumsum(lengths, axis=1)
-        row, step = np.nonzero(times < timeline.time[stop, None])
-        time = times[row, step]
-        place = 2 * _visit_before(timeline, time, visit[row], stop[row])
-        parts.append((path[row], states[row, step + 1], Points(time, place)))
-
-        jumps, rows = np.bincount(row, minlength=len(path)), np.arange(len(path))
-        entered = np.where(jumps > 0, times[rows, jumps - 1], now - age)
-        later = np.where(jumps < block, timeline.time[stop], entered)
-        drawn, covered = drawn + len(row), covered + (later - now).sum()
+    front, block = _Front(path, state, age, visit, now), 2
+    spans, drawn, covered = float(timeline.end(group).time.sum()), 0, 0.0
+    while len(front.path):
+        stays, front, passed, block = _advance(rng, timeline, group, front, block)
+        parts.append(stays)
+        drawn, covered = drawn + len(stays[0]), covered + passed
         _require_room(drawn, covered, spans, allowance)
-        going = (jumps == block) | (stop < last)
-        visit = np.where(jumps < block, stop, visit)[going]
-        path, state, age, now = (
-            path[going],
-            states[rows, jumps][going],
-            (later - entered)[going],
-            later[going],
-        )
-        widest = _ROUND // (max(len(path), 1) * timeline.hazards.route.size)
-        block = int(np.clip(min(4 * jumps.mean() + 2, widest), 1, _LONGEST_BLOCK))
     return Stays.gather(group, parts)
+
+
+def _advance(
+    rng: np.random.Generator, timeline: Timeline, group: np.ndarray, front: _Front, block: int
+) -> tuple[tuple[np.ndarray, np.ndarray, Points], _Front, float, int]:
+    """One round: the new stays, the paths that go on, the time covered, and the next block."""
+    path, state, age, visit, now = front
+    last = timeline.last[group[path]]
+    changes = np.append(timeline.changes, len(timeline.time))
+    stop = np.minimum(changes[timeline.changes_passed[visit]], last)
+    states, lengths = _follow(rng, timeline, state, age, visit, block)
+    times = now[:, None] + np.cumsum(lengths, axis=1)
+    row, step = np.nonzero(times < timeline.time[stop, None])
+    time = times[row, step]
+    place = 2 * _visit_before(timeline, time, visit[row], stop[row])
+    stays = path[row], states[row, step + 1], Points(time, place)
+
+    jumps, rows = np.bincount(row, minlength=len(path)), np.arange(len(path))
+    entered = np.where(jumps > 0, times[rows, jumps - 1], now - age)
+    later = np.where(jumps < block, timeline.time[stop], entered)
+    going = (jumps == block) | (stop < last)
+    columns = (
+        path,
+        states[rows, jumps],
+        later - entered,
+        np.where(jumps < block, stop, visit),
+        later,
+    )
+    onward = _Front(*(column[going] for column in columns))
+    widest = _ROUND // (max(len(onward.path), 1) * timeline.hazards.route.size)
+    block = int(np.clip(min(4 * jumps.mean() + 2, widest), 1, _LONGEST_BLOCK))
+    return stays, onward, float((later - now).sum()), block
 
 
 def _require_room(drawn: int, covered: float, spans: float, allowance: float) -> None:

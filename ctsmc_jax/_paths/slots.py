@@ -83,7 +83,7 @@ def cut_slots(
     )
     order = np.argsort(np.append(cells[1], places), kind="stable")
     columns = [np.concatenate(pair)[order] for pair in zip(cells, instants, strict=True)]
-    return Slots(*columns, np.searchsorted(columns[1], 2 * timeline.last))
+    return Slots._make([*columns, np.searchsorted(columns[1], 2 * timeline.last)])
 
 
 def _starts(

@@ -35,8 +35,8 @@ class Timeline:
         for index, name in enumerate(names):
             self.covariates[:, index] = np.nan_to_num(visits.covariates[name])
             self._effects[:, index] = (model.effects or {})[name]
-        self._effects *= self.hazards.route.any(axis=1)[:, None]
-        changed = np.diff(self.covariates, axis=0, prepend=0).any(axis=1)
+        self._effects *= np.asarray(self.hazards.route.any(axis=1, keepdims=True))
+        changed = np.asarray(np.diff(self.covariates, axis=0, prepend=0).any(axis=1))
         changed[self.first] = False
         # The visits at which a covariate changes, and how many have been passed at each visit.
         self.changes, self.changes_passed = np.flatnonzero(changed), np.cumsum(changed)

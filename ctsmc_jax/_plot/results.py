@@ -55,7 +55,7 @@ def probabilities(
     return ax
 
 
-def _readings(ax: "Axes", data: Data, subject: Hashable, states: Sequence[Hashable]) -> Any:
+def _readings(ax: "Axes", data: Data, subject: Any, states: Sequence[Hashable]) -> Any:
     """One value a row gets an axis of its own. Otherwise only the rows' times are marked."""
     from matplotlib.ticker import MaxNLocator
 
