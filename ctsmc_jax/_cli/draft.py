@@ -35,7 +35,8 @@ _LAW_NOTES = f"""\
 # Laws: {", ".join(FAMILIES)}.
 # With "Exponential" throughout, the chain is Markov and fits in seconds. Then try "Weibull" where
 # the risk may change with the length of the stay, and compare the AICs.
-# `ctsmc fit` finds starting values. To give values, write {{ law = "Weibull", shape = 1.5, scale = 10 }}.
+# `ctsmc fit` finds starting values. To give values, write:
+# {{ law = "Weibull", shape = 1.5, scale = 10 }}.
 """
 _LAST_NOTES = """\
 [covariates]
