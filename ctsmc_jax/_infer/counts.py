@@ -25,7 +25,7 @@ from .._errors import AccuracyError, ModelError
 from .._model.model import Model
 from .comparison import scheduled
 from .inputs import Totals, method_and_cells, totals
-from .kernels import Outcome
+from .kernels import Outcome, smoothing
 from .mesh import Mesh
 from .planning import Planner
 from .possible import require_possible
@@ -44,7 +44,8 @@ MAX_COUNT_ENTRIES = 500_000_000
 _MOST_ANGLES = 3**10
 # The angles at which two meshes are compared. Each sweep takes this many at once.
 _CHECKED = np.array([0.0, 0.02, 0.15, 0.8, 2.6])
-_NEGLIGIBLE = -36.0
+# A share of the tolerance below which the transform is left out.
+_NEGLIGIBLE = 1e-3
 
 
 class JumpCounts(eqx.Module):
@@ -122,7 +123,7 @@ class _Transform:
         ]
         return np.concatenate(logs)
 
-    def tripled(self, logs: np.ndarray) -> np.ndarray:
+    def tripled(self, logs: np.ndarray, tol: float) -> np.ndarray:
         """From the angles 2πk/m up to π, to those of 3m. Angles far from any peak are left out."""
         size = 2 * len(logs) - 1
         index = np.arange((3 * size + 1) // 2)
@@ -131,7 +132,7 @@ class _Transform:
         )
         # The log modulus bends by about the variance at most, which bounds it between neighbours.
         bound = nearby + self.variance * (2 * np.pi / size) ** 2
-        wanted = (index % 3 > 0) & (bound[:, self.possible] > _NEGLIGIBLE).any(1)
+        wanted = (index % 3 > 0) & (bound[:, self.possible] > np.log(_NEGLIGIBLE * tol)).any(1)
         finer = np.full((len(index), logs.shape[1]), -np.inf, complex)
         finer[::3] = logs
         if wanted.any():
@@ -143,7 +144,7 @@ def _windows(transform: _Transform, tol: float) -> tuple[np.ndarray, np.ndarray]
     """Each subject's least count, and the probabilities of the counts from there on."""
     logs = np.zeros((1, len(transform.mean)), complex)
     while (size := 3 * (2 * len(logs) - 1)) <= _MOST_ANGLES:
-        logs = transform.tripled(logs)
+        logs = transform.tripled(logs, tol)
         least = np.maximum(np.round(transform.mean).astype(int) - size // 2, 0)
         counts = least[:, None] + np.arange(size)
         folded = np.fft.irfft(np.nan_to_num(np.exp(logs)).conj().T, size)
@@ -178,7 +179,10 @@ def jump_counts(
     with on_host():
         model, data = widened((model, data))
         planner = Planner(model, data, make_record(model, data), tol, history=False)
-        problem = scheduled(planner, refine(planner, _checking)[1])[1]
+        if planner.large:  # expected jumps in each gap are a check at a fifth of the price
+            problem = scheduled(planner, refine(planner, smoothing)[0])[1]
+        else:
+            problem = scheduled(planner, refine(planner, _checking)[1])[1]
         transform = _Transform(model, problem, data.n_subjects)
         if not transform.possible.all():
             require_possible(model, data)

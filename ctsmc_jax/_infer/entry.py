@@ -77,5 +77,5 @@ def entry_weights(model: Model, data: Data, mesh: Mesh | None, tol: float) -> En
         weight,
         np.where((weight != 0).any(-1), log_scale[cell], 0),
         normalisers[record.of_visit],
-        normalisers[last] * (model.end == "exit"),
+        np.where(model.end == "exit", normalisers[last], 0),
     )

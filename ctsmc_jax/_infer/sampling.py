@@ -16,7 +16,7 @@ from .entry import entry_weights
 from .host import generator, possible_record, require_concrete, whole_number
 from .mesh import Mesh
 from .path import Draws, Store
-from .refine import check_tol
+from .precision import check_tol
 
 
 def sample_paths(
@@ -59,8 +59,7 @@ def posterior_stays(
             f"{n:,} draws for each of {data.n_subjects:,} subjects are over the limit of "
             f"{MAX_STAYS:,} stays; draw fewer at once"
         )
-    with np.errstate(invalid="ignore"):  # an impossible subject's normalisers are -inf
-        weights = entry_weights(model, data, mesh, tol)
+    weights = entry_weights(model, data, mesh, tol)
     slots = cut_slots(record.timeline, **weights._asdict())
     subject = np.repeat(np.arange(data.n_subjects), n)
     drawn = draw_posterior(rng, record, slots, subject[possible[subject]])

@@ -19,7 +19,7 @@ from .counts import jump_counts
 from .host import possible_record, require_concrete, whole_number
 from .mesh import Mesh
 from .path import Path, Paths, Store
-from .refine import check_tol
+from .precision import check_tol
 from .sampling import posterior_stays
 
 MAX_JUMPS = 1_000_000
@@ -31,6 +31,8 @@ _NEIGHBOURS = 2
 _CAP = 1 / 8
 # The draw from which a long record's search starts need only be plausible.
 _START_TOL = 1e-3
+# The counts of a record this long are so spread that neighbours are nearly equally likely.
+_LONG_ROWS, _LONG_TOL = 2000, 1e-4
 
 
 def viterbi(
@@ -111,7 +113,9 @@ class _Search:
     @functools.cached_property
     def probs(self) -> Float[np.ndarray, "subject count"]:
         """P(count | rows), and 0 beyond the counts that hold all but `tol`."""
-        probs = jump_counts(self.model, self.data, self.mesh, tol=self.tol).probs
+        long = np.bincount(self.data.subject_index).max() > _LONG_ROWS
+        mesh, tol = (None, max(self.tol, _LONG_TOL)) if long else (self.mesh, self.tol)
+        probs = jump_counts(self.model, self.data, mesh, tol=tol).probs
         probs = np.maximum(np.nan_to_num(np.asarray(probs, np.float64)), 0)
         return np.where(np.cumsum(probs[:, ::-1], axis=1)[:, ::-1] > min(self.tol, 0.1), probs, 0)
 

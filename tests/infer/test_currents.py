@@ -108,3 +108,11 @@ def test_forecasts_and_times_before_the_first_row(model):
         assert np.isnan(result.probs[2]).all()
         close(result.times, at, 0)
     close(result.expected_time.sum(), TIMES[-1], 1e-9)
+
+
+def test_the_jump_count_of_a_long_record():
+    """Every rate of leaving is 1, so with no readings the count is Poisson."""
+    times = np.linspace(0, 700, 1200)
+    probs = ct.jump_counts(markov(scales=(1, 1, 1)), ct.Data(times, times * np.nan)).probs[0]
+    close(probs, stats.poisson(700).pmf(np.arange(len(probs))), 1e-8)
+    close(probs.sum(), 1, 1e-6)
