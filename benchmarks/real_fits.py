@@ -95,17 +95,27 @@ def fev(folder):
 
 
 def cows(folder):
-    """Oestrus from hourly activity. The farm's inseminations are kept out of the fit."""
+    """Oestrus from hourly activity. The farm's inseminations are kept out of the fit.
+
+    Seven cows say little about the spread of stays, so the shapes are fixed at the known ranges:
+    4 to 30 hours of oestrus, and 15 to 40 quiet days.
+    """
     table = pd.read_csv(folder / "cows.csv")
     data = ct.Data.from_frame(table, subject="cow", time="day", value="activity")
     chain = ct.Chain(
         [[0, 1, 0], [0, 0, 1], [0, 1, 0]],
-        [ct.Gamma(shape=5, scale=7), ct.Gamma(shape=5, scale=0.1), ct.Gamma(shape=10, scale=2.5)],
+        [ct.Gamma(shape=5, scale=7), ct.Gamma(shape=6, scale=0.1), ct.Gamma(shape=16, scale=1.5)],
         states=["rest", "oestrus", "quiet"],
     )
     model = ct.Model(chain, ct.Normal(mean=[0, 2.5, 0], sd=1), initial=[1, 0, 0])
     fit = report(
-        "cows, Gamma", model, data, tied=[["mean[rest]", "mean[quiet]"]], starts=1, tol=ROUGH
+        "cows, Gamma",
+        model,
+        data,
+        fixed="shape",
+        tied=[["mean[rest]", "mean[quiet]"]],
+        starts=1,
+        tol=ROUGH,
     )
     stays = pd.concat(path.to_frame() for path in ct.viterbi(fit.model, data, tol=ROUGH))
     heats = stays[stays.state == "oestrus"]
