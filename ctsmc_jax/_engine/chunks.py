@@ -38,6 +38,10 @@ def unfold(tree: Any, steps: int) -> Any:
     return jax.tree.map(join, tree)
 
 
+def _recomputed(work: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.checkpoint(work, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+
 def over_chunks(
     work: Callable[[Any, Any], tuple[Any, Any]],
     carry: Any,
@@ -47,11 +51,10 @@ def over_chunks(
     reverse: bool = False,
 ) -> tuple[Any, Any]:
     """A scan that skips the chunks beyond the first `used` steps, which are padding."""
-    if recompute or used is not None:
-        work = jax.checkpoint(work, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     if used is None:
-        return lax.scan(work, carry, chunks, reverse=reverse)
+        return lax.scan(_recomputed(work) if recompute else work, carry, chunks, reverse=reverse)
     count, length = jax.tree.leaves(chunks)[0].shape[:2]
+    work = jax.jit(work)  # traced once for the shapes and the branch
     shapes = jax.eval_shape(work, carry, jax.tree.map(lambda leaf: leaf[0], chunks))[1]
 
     def skip(carry: Any, _: Any) -> tuple[Any, Any]:
@@ -60,4 +63,7 @@ def over_chunks(
     def either(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
         return lax.cond(item[0] < used, work, skip, carry, item[1])
 
-    return lax.scan(either, carry, (jnp.arange(count) * length, chunks), reverse=reverse)
+    # A gradient would otherwise store a copy of the laws' tables for each chunk.
+    return lax.scan(
+        _recomputed(either), carry, (jnp.arange(count) * length, chunks), reverse=reverse
+    )

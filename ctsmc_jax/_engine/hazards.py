@@ -4,6 +4,7 @@ A channel is one way out of a state: a law, and a row of `route` that says where
 """
 
 import dataclasses
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ class Hazards(eqx.Module):
     """The channels of a chain, ordered so that laws of one family lie together.
 
     Last come the channels of states that no jump enters, which need no history. `before_those`
-    counts the families and the channels that come before them.
+    counts how many laws of each family come before them.
     """
 
     families: tuple[Any, ...]
@@ -37,7 +38,7 @@ class Hazards(eqx.Module):
     reach: Bool[Array, "state state"]
     source: tuple[int, ...] = eqx.field(static=True)
     drawn: bool = eqx.field(static=True)
-    before_those: tuple[int, int] = eqx.field(static=True)
+    before_those: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def kind(self) -> str:
@@ -48,12 +49,13 @@ class Hazards(eqx.Module):
     @property
     def entered(self) -> "Hazards":
         """The channels of the states that can be entered."""
-        families, count = self.before_those
+        count = sum(self.before_those)
         if count == len(self.source):
             return self
+        kept = zip(self.families, self.before_those, strict=True)
         return dataclasses.replace(
             self,
-            families=self.families[:families],
+            families=tuple(_first(family, size) for family, size in kept if size),
             route=self.route[:count],
             log_weight=None if self.log_weight is None else self.log_weight[:count],
             source=self.source[:count],
@@ -152,20 +154,30 @@ def _stack(laws: list[Any], degree: int | None) -> Any:
     return stacked
 
 
+def _first(family: Any, size: int) -> Any:
+    return family if isinstance(family, list) else jax.tree.map(lambda leaf: leaf[:size], family)
+
+
+def _groups(channels: Channels, entered: list[bool]) -> list[list[int]]:
+    """Runs of one family. Few runs compile quickly, so the two halves meet in a shared one."""
+    families = []
+    for index, law in enumerate(channels.laws):
+        leaves, structure = jax.tree.flatten(law)
+        stackable = leaves and all(map(eqx.is_inexact_array, leaves))
+        families.append((structure, *map(jnp.shape, leaves)) if stackable else index)
+    rank = [families.index(family) for family in families]
+    order = sorted(range(len(rank)), key=lambda c: (0, rank[c]) if entered[c] else (1, -rank[c]))
+    return [list(run) for _, run in itertools.groupby(order, rank.__getitem__)]
+
+
 def gather(channels: Channels, degree: int | None, entered: np.ndarray | None = None) -> Hazards:
     """Stack a chain's laws, and replace the costly ones by tables of this degree, if any.
 
     `entered` marks the states that need a history; by default all do.
     """
-    groups: dict[tuple[bool, object], list[int]] = {}
-    for index, (law, state) in enumerate(zip(channels.laws, channels.source, strict=True)):
-        leaves, structure = jax.tree.flatten(law)
-        stackable = leaves and all(map(eqx.is_inexact_array, leaves))
-        family = (structure, *map(jnp.shape, leaves)) if stackable else index
-        groups.setdefault((entered is None or entered[state], family), []).append(index)
-    first = {key: group for key, group in groups.items() if key[0]}
-    groups = first | groups
-    order = np.array([index for group in groups.values() for index in group], int)
+    kept = [entered is None or bool(entered[state]) for state in channels.source]
+    groups = _groups(channels, kept)
+    order = np.array([index for group in groups for index in group], int)
     source = tuple(channels.source[index] for index in order)
     route = jnp.asarray(channels.route)[order]
     log_weight = None
@@ -174,11 +186,11 @@ def gather(channels: Channels, degree: int | None, entered: np.ndarray | None = 
         log_weight = jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1)), EMPTY)
     owner = np.equal.outer(source, np.arange(route.shape[1]))
     return Hazards(
-        tuple(_stack([channels.laws[i] for i in group], degree) for group in groups.values()),
+        tuple(_stack([channels.laws[i] for i in group], degree) for group in groups),
         route,
         log_weight,
         reachable((owner[:, :, None] * route[:, None]).sum(0)),
         source,
         channels.kind == "drawn",
-        (len(first), sum(map(len, first.values()))),
+        tuple(sum(kept[index] for index in group) for group in groups),
     )
