@@ -21,7 +21,7 @@ _CORRECT = 0.8
 
 
 def guess_emissions(model: Model, data: Data) -> list[Emission]:
-    """The states keep the order of their given means. If those say nothing, both orders come."""
+    """First with the states in the order of their given means, and then in the reverse."""
     states, emission = model.chain.states, model.emission
     parts = emission.parts if isinstance(emission, Independent) else (emission,)
     columns = encode(model, data).reshape(len(data.times), -1).T
@@ -65,10 +65,7 @@ def _cluster(
 ) -> tuple[Float[np.ndarray, " state"], float]:
     """k-means from quantiles: a centre for each state with readings, and the spread about it."""
     centres, seen = np.array(given, float), np.flatnonzero(allowed.any(0))
-    low, high = np.quantile(readings, [0.2, 0.8])
-    means, margin = centres[seen], (high - low) / 2
-    meant = np.ptp(means) > margin / 2 and means.min() < high and means.max() > low
-    order = seen[means.argsort(kind="stable")][:: -1 if reverse and not meant else 1]
+    order = seen[centres[seen].argsort(kind="stable")][:: -1 if reverse else 1]
     shares = (np.arange(len(seen)) + 0.5) / len(seen)
     # Leaning towards even spacing keeps centres apart where many readings are equal.
     even = np.interp(shares, [0, 1], [readings.min(), readings.max()])

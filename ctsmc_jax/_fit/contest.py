@@ -22,6 +22,8 @@ _SAME = 0.01
 _BETTER = 1e-3
 # A start that is further behind than this when its gradient has become small is not pursued.
 _BEHIND = 0.5
+# Of the guesses from the data, a later one is taken only if it is this much likelier.
+_CLEARLY = 3.0
 _SCATTER = 0.7  # units
 
 
@@ -96,16 +98,20 @@ class Contest:
         vectors = [self.space.clip(theta) for theta in vectors]
         points = []
         try:
-            for remesh in (self.objective.follow, self.objective.sharpen):
+            # A later start first tries the best one's rough mesh, which is compiled already.
+            tries = [(self.objective.follow, self.best.point.theta)] if self._finished else []
+            for theta in vectors[:1]:
+                tries += [(self.objective.follow, theta), (self.objective.sharpen, theta)]
+            for remesh, theta in tries:
                 if vectors and not points:
-                    remesh(vectors[0])
+                    remesh(theta)
                     points = [point for point in map(self.objective, vectors) if point.finite]
         except AccuracyError as error:
             self._refusal = error
         if not points:
             return None
         lowest = min(point.loss for point in points)
-        point = next(point for point in points if point.loss <= lowest + _BETTER)
+        point = next(point for point in points if point.loss <= lowest + _CLEARLY)
         return Search(self.objective, self.space, point, self._report)
 
     def _pursue(self, search: Search) -> None:

@@ -21,6 +21,8 @@ _STEP, _UNCHECKED = 2.0, 1.0
 # In units: how far from the estimate its Hessian may have been measured.
 _STALE = 3e-4
 _MESH_NOISE = 0.1  # in the loss, on an unchecked mesh
+# A search earns meshes of its own within this of the best loss, or when it comes to rest.
+_RIVAL = 5.0
 _FINAL_SLOPE = 1e-6
 # A Hessian costs an evaluation for each parameter. It is due after as many steps, and these.
 _PATIENCE = 15
@@ -52,6 +54,7 @@ class Search:
         self.curvature: Curvature | None = None
         self.inaccuracy, self.accurate = "", True
         self._sharp_at: Vector | None = None
+        self._follows_under = np.inf
         self._restart()
 
     def explore(self, guide: "Search | None") -> None:
@@ -69,10 +72,14 @@ class Search:
                 return True
             return slow(point, gain)
 
+        self._follows_under = np.inf if guide is None else guide.point.loss + _RIVAL
         for _ in range(_MOST_ROUNDS):
             if self._descend(enough):
-                return
+                break
             self._precondition(careful=False)
+        behind, self._follows_under = self.point.loss > self._follows_under, np.inf
+        if behind:
+            self._follow(self.point)
 
     def finish(self) -> None:
         """Reach a stationary point on a mesh that meets the tolerance, and measure it."""
@@ -178,21 +185,26 @@ class Search:
     def _move(self, point: Point) -> bool:
         """Accept a point, on another mesh if it needs one. True if the pins have changed."""
         journey = self._space.distance(point.theta, self._checked)
-        if np.abs(journey).max() > _UNCHECKED:
-            try:
-                changed = self._objective.follow(point.theta, keep=self._sharp_at is not None)
-            except AccuracyError as error:
-                self._retreat(journey, error)
-                return True
-            self._checked = point.theta
-            if changed and (scored := self._objective(point.theta)).finite:
-                point = scored
-        self.point = point
-        self._report(point)
+        if np.abs(journey).max() <= _UNCHECKED or point.loss > self._follows_under:
+            self.point = point
+        elif error := self._follow(point):
+            self._retreat(journey, error)
+            return True
+        self._report(self.point)
         low, high = self._space.at_limit(point.theta)
         reached = (low | high) & (self.pinned == 0)
         self.pinned += reached * np.where(high, 1, -1)
         return bool(reached.any())
+
+    def _follow(self, point: Point) -> AccuracyError | None:
+        """Take a point, scored on a mesh that suits it; or give the reason that none does."""
+        try:
+            changed = self._objective.follow(point.theta, keep=self._sharp_at is not None)
+        except AccuracyError as error:
+            return error
+        scored = self._objective(point.theta) if changed else point
+        self.point, self._checked = scored if scored.finite else point, point.theta
+        return None
 
     def _retreat(self, journey: Vector, error: AccuracyError) -> None:
         """Go back to where the mesh held, and keep the parameter that ran furthest there."""
