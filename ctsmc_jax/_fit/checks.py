@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays import AnyArray
 from .._model.channels import channels
 from .._model.model import Model
 from .prevalence import prevalence
@@ -15,7 +16,7 @@ __all__ = ["prevalence", "residuals", "transition_hazards"]
 
 @eqx.filter_jit
 def transition_hazards(
-    model: Model, ages: Float[Array, " age"], covariates: dict[str, Array]
+    model: Model, ages: Float[AnyArray, " age"], covariates: dict[str, Array]
 ) -> Float[Array, "age state state"]:
     """The rate of jumping from x to y at each age of a stay in x. Unnamed covariates are 0."""
     ways, count = channels(model.chain), len(model.chain.states)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import AnyArray
 from .._compile import compiled
 from .._data.table import Data
 from .._errors import ModelError
@@ -37,7 +38,7 @@ def _likelihood(model: Model, problem: Problem) -> tuple[Array, Float[Array, " s
 
 
 @compiled
-def _pull_back(recipe: Recipe, theta: Array, by_slot: Array) -> Array:
+def _pull_back(recipe: Recipe, theta: AnyArray, by_slot: AnyArray) -> Array:
     return jax.vjp(recipe.flat, theta)[1](by_slot)[0]
 
 

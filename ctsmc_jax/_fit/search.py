@@ -150,10 +150,10 @@ class Search:
         chart = self._space.chart(theta, units > 0)
         if basis is None:
             slopes = chart.gradient(theta, self.point.gradient) * units
-            basis = np.diag(units)[:, units > 0] / np.sqrt(max(2 * np.linalg.norm(slopes), 1.0))
+            moves = np.diag(units)[:, units > 0] / np.sqrt(max(2 * np.linalg.norm(slopes), 1.0))
         else:
-            basis = chart.push(theta, basis)
-        self._descent = Descent(self._objective, chart, basis, self._room)
+            moves = chart.push(theta, basis)
+        self._descent = Descent(self._objective, chart, moves, self._room)
 
     def _precondition(self, careful: bool) -> Curvature | None:
         units = self._units()

@@ -69,7 +69,7 @@ def from_data(layout: Layout, data: Data) -> list[Vector]:
 def is_hopeless(given: Model, guess: Model) -> bool:
     """Whether a model is in another unit of time than the data, so that its mesh is a waste."""
     ages = [[_log_age(law) for law in channels(model.chain).laws] for model in (given, guess)]
-    excess = np.subtract(*ages)
+    excess = np.subtract(ages[0], ages[1])
     return bool(excess.size) and not -np.log(_TOO_SHORT) < excess.min() < np.log(_TOO_LONG)
 
 
@@ -178,7 +178,7 @@ def _pairs(model: Model, data: Data, odds: Rates) -> tuple[Rates, Rates]:
     """[x, y]: how often a visit in x is followed by one in y, and the time between them."""
     visits, log_likelihoods = data.visits, visit_log_likelihoods(model, data)
     if isinstance(model.initial, np.ndarray):
-        log_likelihoods[np.ix_(visits.first, model.initial == 0)] = -np.inf
+        log_likelihoods[np.ix_(visits.first, np.equal(model.initial, 0))] = -np.inf
     highest = log_likelihoods.max(1)
     kept = np.isfinite(highest) & (visits.first | (highest > log_likelihoods.min(1)))
     shares, subject = softmax(log_likelihoods[kept], axis=1), visits.subject[kept]
