@@ -27,3 +27,8 @@ def shared():
     if not (folder / "cases").is_dir():
         pytest.skip("needs the reference cases and real data in ../shared")
     return folder
+
+
+def slow_but(quick, values):
+    """Parameters that are all marked slow, apart from the `quick` ones."""
+    return [v if v in quick else pytest.param(v, marks=pytest.mark.slow) for v in values]

@@ -5,6 +5,7 @@ import pytest
 
 import ctsmc_jax as ct
 from tests import cases
+from tests.conftest import slow_but
 
 OPTIONS = {
     "c2_cav_sex_12_14": {"fixed": ["effects.sex[2", "effects.sex[3"]},
@@ -22,7 +23,10 @@ def name_of(parameter, labels):
     return f"rate[{x}->{y}]" if parameter["kind"] == "log_rate" else f"emission.probs[{x},{y}]"
 
 
-@pytest.mark.parametrize("name", [name for name in cases.MSM_IDS if name != "i_cav_phase"])
+INTERIOR = [name for name in cases.MSM_IDS if name != "i_cav_phase"]
+
+
+@pytest.mark.parametrize("name", slow_but(["b_cav_death", "d_cav_misc", "g_fev_hmm"], INTERIOR))
 def test_msm_optima_from_its_start_and_from_ours(shared, name):
     case = cases.msm_case(shared, name)
     optimum, data = case["optimum"], cases.msm_data(shared, case)

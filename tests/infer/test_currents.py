@@ -110,6 +110,7 @@ def test_forecasts_and_times_before_the_first_row(model):
     close(result.expected_time.sum(), TIMES[-1], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_jump_count_of_a_long_record():
     """Every rate of leaving is 1, so with no readings the count is Poisson."""
     times = np.linspace(0, 700, 1200)

@@ -5,6 +5,7 @@ import pytest
 
 import ctsmc_jax as ct
 from tests import exact_cases
+from tests.conftest import slow_but
 
 from .examples import close
 
@@ -28,15 +29,22 @@ def cases(shared):
     return exact_cases.load(shared)
 
 
-@pytest.mark.parametrize(
-    ("name", "tol"), [(name, 1e-6) for name in ALL] + [(name, 1e-9) for name in TIGHT]
-)
-def test_log_likelihood(cases, name, tol):
+def check_log_likelihood(cases, name, tol):
     model, data = exact_cases.model_and_data(cases[name])
     expect, budget = cases[name]["expect"], tol * len(data.times)
     values = ct.log_likelihood(model, data, tol=tol, per_subject=True)
     close(values.sum(), expect["log_likelihood"], budget)
     close(values, expect.get("per_subject", expect["log_likelihood"]), budget)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_log_likelihood(cases, name):
+    check_log_likelihood(cases, name, 1e-6)
+
+
+@pytest.mark.parametrize("name", slow_but(["erlang", "illness-death-singular"], TIGHT))
+def test_log_likelihood_at_a_tight_tolerance(cases, name):
+    check_log_likelihood(cases, name, 1e-9)
 
 
 @pytest.mark.parametrize("name", [*POSTERIORS, "singular-hazards", "illness-death-singular"])
@@ -49,7 +57,9 @@ def test_a_mesh_meets_its_tolerance_and_knows_its_error(cases, name):
     assert mesh.error <= 1e-6
 
 
-@pytest.mark.parametrize("name", POSTERIORS)
+@pytest.mark.parametrize(
+    "name", slow_but(["erlang", "erlang-exact-jumps", "erlang-bursts"], POSTERIORS)
+)
 def test_marginals(cases, name):
     model, data = exact_cases.model_and_data(cases[name])
     expect = cases[name]["expect"]

@@ -162,6 +162,7 @@ def test_two_stays_against_a_convolution(law, exact):
     close(ct.log_likelihood(model, data, ct.make_mesh(model, data)), np.log(expected), 3e-6)
 
 
+@pytest.mark.slow
 def test_a_law_with_bounded_support():
     model = one_way(Uniform())
     close(ct.log_likelihood(model, ct.Data([0, 1, 3], list("AAB"))), np.log(2 / 3), 3e-6)
@@ -172,6 +173,7 @@ def test_a_law_with_bounded_support():
     close(value, np.log(1.2**2 / 2 / 1.5**2), 2e-5)
 
 
+@pytest.mark.slow
 def test_a_phase_type_law_and_a_mixture():
     generator = np.array([[-2.0, 2.0], [0, -2.0]])
     laws = [
@@ -200,6 +202,7 @@ def test_a_chain_that_never_moves():
     close(ct.log_likelihood(model, ct.Data([0, 1], [0.0, 1.0])), stats.norm.logpdf(1), 1e-12)
 
 
+@pytest.mark.slow
 def test_many_states():
     random, states = np.random.default_rng(3), 12
     jump = random.random((states, states)) * (1 - np.eye(states))
@@ -218,6 +221,7 @@ def test_far_into_either_tail_of_a_sharp_law():
         ct.log_likelihood(model, ct.Data([0, 3], list("AA")))
 
 
+@pytest.mark.slow
 def test_an_equilibrium_start_with_a_power_law():
     """The time that remains is Lomax too, with a shape smaller by 1."""
     model = one_way(ct.Lomax(shape=1.3, scale=2), start="equilibrium")

@@ -63,6 +63,7 @@ def test_covariates_must_be_given_and_are_used():
         ct.transition_probs(model, [1])
 
 
+@pytest.mark.slow
 def test_a_prediction_differentiates_without_a_mesh_and_jits_with_one():
     def exact(scale):
         return Phases.of(erlang(scales=(scale, 0.3, 0.2)).chain).transition_probs([1.5])[0, 0, 1]

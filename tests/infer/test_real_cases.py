@@ -6,6 +6,7 @@ import pytest
 
 import ctsmc_jax as ct
 from tests import cases
+from tests.conftest import slow_but
 
 from .examples import close
 
@@ -27,7 +28,7 @@ def test_markov_posteriors(shared, name):
     close(smoothed.probs[rows], expected.filter(like="pstate"), 1e-9)
 
 
-@pytest.mark.parametrize("name", cases.CAV_WEIBULL_NAMES)
+@pytest.mark.parametrize("name", slow_but(["exponential", "recorded"], cases.CAV_WEIBULL_NAMES))
 def test_weibull_likelihoods(shared, name):
     case = cases.cav_weibull_case(shared, name)
     model = cases.cav_weibull_model(case)

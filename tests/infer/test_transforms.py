@@ -50,6 +50,7 @@ def test_gradients_and_hessians_for_shapes_from_a_fifth_to_a_hundred(build):
             np.testing.assert_allclose(found, expected, 1e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_every_parameter_with_every_kind_of_row():
     laws = {
         (0, 1): ct.Weibull(shape=1.4, scale=1),
@@ -72,6 +73,7 @@ def test_the_gradient_in_every_parameter_with_every_kind_of_row():
     close(both(theta)[1], differences(lambda at: both(at)[0], np.asarray(theta)), 1e-7)
 
 
+@pytest.mark.slow
 def test_markov_derivatives_to_second_order_in_reverse_mode():
     data = short_record()
     mesh = ct.make_mesh(markov(), data)

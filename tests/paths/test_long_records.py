@@ -33,6 +33,7 @@ def test_segments_reach_the_best_path_of_the_whole(model, rows, gap):
     close(in_segments(model, data, truth)[1], expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_ten_thousand_rows_take_linear_work_in_bounded_batches(monkeypatch):
     sizes, score = [], lattice._score_stays
 

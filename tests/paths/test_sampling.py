@@ -38,12 +38,14 @@ def test_states_and_counts_have_their_posterior_frequencies():
         close(path.log_density, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_sharp_and_stiff_laws():
     model = erlang((12, 3, 20), (0.08, 0.02, 0.04))
     draws = ct.sample_paths(KEY, model, short_record(), DRAWS, tol=1e-3)[0]
     states_agree(draws, BETWEEN, solve_model(model, TIMES, VALUES).smoothed_at(BETWEEN))
 
 
+@pytest.mark.slow
 def test_competing_risks_with_covariates_both_boundaries_and_every_kind_of_row():
     model = competing(effects=EFFECTS, start="equilibrium", end="exit")
     watched, exact = np.array([[0, 1, 0, 1, 1, 0, 0], [0, 0, 0, 1, 0, 1, 0]], bool)
