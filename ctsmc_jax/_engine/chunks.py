@@ -1,5 +1,6 @@
 """Steps in chunks. The laws are evaluated for a chunk at once, and gradients are cut there."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,10 @@ from jax import Array, lax
 # Numbers in the work of one chunk: what stays in a CPU's cache, or what fills an accelerator.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 1 << 18, 1 << 25
 _LONGEST_CHUNK = 256
+# A chunk has a multiple of this many cells. Loops over any other number are several times slower.
+_VECTOR = 16
+# Work of up to this many chunks stays whole, so that its gradient recomputes nothing.
+_MOST_UNCUT = 3
 
 
 def fold(cells: Any, footprint: int, padded: bool) -> Any:
@@ -17,10 +22,14 @@ def fold(cells: Any, footprint: int, padded: bool) -> Any:
     steps, lanes = jax.tree.leaves(cells)[0].shape[:2]
     budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     length = min(max(budget // (footprint * lanes), 1), _LONGEST_CHUNK)
-    # Padding is skipped a whole chunk at a time.
-    length = min(length, _LONGEST_CHUNK // 8) if padded else length
+    if padded:  # Padding is skipped a whole chunk at a time.
+        length = min(length, _LONGEST_CHUNK // 8)
+    elif steps <= _MOST_UNCUT * length:
+        length = steps
+    unit = _VECTOR // math.gcd(_VECTOR, lanes)
     chunks = -(-steps // length)
-    length = -(-steps // chunks)
+    length = -(-steps // (chunks * unit)) * unit
+    chunks = -(-steps // length)
 
     def cut(leaf: Array) -> Array:
         room = [(0, chunks * length - steps)] + [(0, 0)] * (leaf.ndim - 1)
@@ -47,13 +56,12 @@ def over_chunks(
     carry: Any,
     chunks: Any,
     used: Array | None,
-    recompute: bool,
     reverse: bool = False,
 ) -> tuple[Any, Any]:
     """A scan that skips the chunks beyond the first `used` steps, which are padding."""
-    if used is None:
-        return lax.scan(_recomputed(work) if recompute else work, carry, chunks, reverse=reverse)
     count, length = jax.tree.leaves(chunks)[0].shape[:2]
+    if used is None:
+        return lax.scan(_recomputed(work) if count > 1 else work, carry, chunks, reverse=reverse)
     work = jax.jit(work)  # traced once for the shapes and the branch
     shapes = jax.eval_shape(work, carry, jax.tree.map(lambda leaf: leaf[0], chunks))[1]
 

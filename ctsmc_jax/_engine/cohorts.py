@@ -19,10 +19,13 @@ from .cell import Cell, Instant, Passage, either, log_ratios, side_by_side
 from .equilibrium import equilibrium
 from .fates import old_cohorts, own_cohorts, rates
 from .hazards import Hazards, modify
-from .linear import invert
+from .linear import dot, invert, solve_by_series
 from .quadrature import gauss
 from .scaled import EMPTY, Alive, capped_exp
 from .scheme import Scheme
+
+# A larger renewal system is not inverted, which takes the cube of its size.
+_LARGEST_INVERTED = 40
 
 
 class Past(NamedTuple):
@@ -40,7 +43,7 @@ class Operator(NamedTuple):
     own_exits: Float[Array, "channel order born cell"]
     own_stay: Float[Array, "state born cell"]
     route: Inexact[Array, "channel state cell"]
-    renewal: Inexact[Array, "state order state order cell"]
+    renewal: Inexact[Array, "state order state order cell"] | None
     merging: Float[Array, "two order cell"]
     pair: Int[Array, " cell"]
     first: Bool[Array, " cell"]
@@ -75,8 +78,14 @@ class Cohorts(eqx.Module):
 
     @property
     def footprint(self) -> int:
-        entries = self.hazards.states * self.scheme.order
-        return len(self.hazards.entered.source) * self.scheme.ages + entries**2
+        renewal = (self.hazards.states * self.scheme.order) ** 2 if self._inverts else 0
+        return (
+            len(self.hazards.entered.source) * self.scheme.ages + self.hazards.route.size + renewal
+        )
+
+    @property
+    def _inverts(self) -> bool:
+        return self.hazards.states * self.scheme.order <= _LARGEST_INVERTED
 
     @property
     def _newborn(self) -> np.ndarray:
@@ -113,9 +122,6 @@ class Cohorts(eqx.Module):
             now = rates(hazards, scheme, factor, jnp.where(instant, ages, 1), past.widths)
             exits = [jnp.where(instant, rate / order, part) for part, rate in _beside(exits, now)]
         route = self._open(route, cell)
-        again = hazards.by_state(route[:, :, None, None] * own_exits[:, None])
-        size = hazards.states * order
-        system = jnp.eye(size)[..., None] - again.transpose(1, 2, 0, 3, 4).reshape(size, size, -1)
         start = None
         if cell.means is not None and cell.elapsed is not None:
             start = equilibrium(hazards, factor, cell.means, self.before[:, None], order)
@@ -126,7 +132,7 @@ class Cohorts(eqx.Module):
             own_exits,
             own_stay,
             route,
-            invert(system).reshape(hazards.states, order, hazards.states, order, -1),
+            self._inverse(route, own_exits) if self._inverts else None,
             history.merging(order, past.widths, cell.width, cell.pair),
             cell.pair,
             cell.first,
@@ -134,6 +140,12 @@ class Cohorts(eqx.Module):
             start,
             past.widths,
         )
+
+    def _inverse(self, route: Array, own_exits: Array) -> Array:
+        states, order = self.hazards.states, self.scheme.order
+        again = self.hazards.by_state(route[:, :, None, None] * own_exits[:, None])
+        again = again.transpose(1, 2, 0, 3, 4).reshape(states * order, states * order, -1)
+        return invert(jnp.eye(len(again))[..., None] - again).reshape(*(states, order) * 2, -1)
 
     def _open(self, route: Array, cell: Cell) -> Array:
         """The routes, closed where no jump may happen and tilted where jumps are counted."""
@@ -152,10 +164,10 @@ class Cohorts(eqx.Module):
 
         # Old cohorts leave, and the newborn may leave again.
         parts = _beside(operator.exits, hazards.of_source(mass))
-        left = reduce(jnp.add, (hazards.filled((exits * held).sum(2)) for exits, held in parts))
+        left = reduce(jnp.add, (hazards.filled(dot(exits, held, 2)) for exits, held in parts))
         feeds = hazards.reach | np.eye(hazards.states, dtype=bool) if complete else hazards.reach
         entry_scale = jnp.where(feeds[..., None], scale[:, None], EMPTY).max(0)
-        inflow = self._flow(operator, left, scale, entry_scale).sum(0)
+        inflow = dot(self._routes(operator, scale, entry_scale), left[:, None], 0)
         entries = self._renew(operator, inflow if probe is None else inflow + probe, entry_scale)
 
         # Each state takes the scale of its survivors or of its newborn, whichever is the larger.
@@ -179,37 +191,39 @@ class Cohorts(eqx.Module):
         trace = Trace(left, entries, entry_scale)
         return mass, mass.sum(1), jnp.where(operator.first, 0, new_scale), trace
 
-    def _flow(self, operator: Operator, exits: Array, scale: Array, entry_scale: Array) -> Array:
-        """[channel, state, order, cell]: exits on their sources' scale, as entries on their own."""
+    def _routes(self, operator: Operator, scale: Array, entry_scale: Array) -> Array:
+        """[channel, state, 1, cell]: from exits on their sources' scale to entries on their own."""
         rescale = capped_exp(self.hazards.of_source(scale)[:, None] - entry_scale)
-        return (operator.route * rescale)[:, :, None] * exits[:, None]
+        return (operator.route * rescale)[:, :, None]
 
-    def _own_flow(self, operator: Operator, entries: Array, scale: Array) -> Array:
-        exits = (operator.own_exits * self.hazards.of_source(entries)[:, None]).sum(2)
-        return self._flow(operator, exits, scale, scale)
+    def _again(self, operator: Operator, entries: Array) -> Array:
+        """[channel, 1, order, cell]: the exits of the cell's own entries."""
+        return dot(operator.own_exits, self.hazards.of_source(entries)[:, None], 2)[:, None]
 
     def _renew(self, operator: Operator, inflow: Array, scale: Array) -> Array:
         """Solve entries = inflow + the flow out of those entries. The inverse needs no gradient."""
+        routes, inverse = self._routes(operator, scale, scale), operator.renewal
+
+        def excess(entries: Array) -> Array:
+            return entries - dot(routes, self._again(operator, entries), 0)
+
+        if inverse is None:
+            return lax.custom_linear_solve(excess, inflow, solve_by_series, solve_by_series)
         linked = self.hazards.reach.T | np.eye(self.hazards.states, dtype=bool)
         link = jnp.where(linked[..., None], capped_exp(scale - scale[:, None]), 0)
 
         def solve(_: object, inflow: Array) -> Array:
-            return (operator.renewal * (link[:, :, None] * inflow)[:, None]).sum((2, 3))
+            return dot(inverse, (link[:, :, None] * inflow)[:, None], 2, 3)
 
         def solve_transposed(_: object, weight: Array) -> Array:
-            return (operator.renewal * (link[:, None] * weight[:, :, None])[:, :, :, None]).sum(
-                (0, 1)
-            )
-
-        def excess(entries: Array) -> Array:
-            return entries - self._own_flow(operator, entries, scale).sum(0)
+            return dot(inverse, (link[:, None] * weight[:, :, None])[:, :, :, None], 0, 1)
 
         return lax.custom_linear_solve(excess, inflow, solve, solve_transposed)
 
     def expected(self, operator: Operator, cell: Cell, passage: Passage) -> tuple[Array, Array]:
         left, entries, entry_scale = passage.trace
-        flow = self._flow(operator, left, passage.alive.scale, entry_scale)
-        flow += self._own_flow(operator, entries, entry_scale)
+        flow = self._routes(operator, passage.alive.scale, entry_scale) * left[:, None]
+        flow += self._routes(operator, entry_scale, entry_scale) * self._again(operator, entries)
         flow = self.hazards.by_state(flow * passage.probe)
         waited = 1 - gauss(self.scheme.order).nodes[:, None]
         time = passage.posterior - ((flow.sum(0) - flow.sum(1)) * waited).sum(1)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
+from .elementary import exp
 from .hazards import Hazards
 from .linear import combine
 from .quadrature import Rule, Spread
@@ -48,10 +49,10 @@ def _gone(log_stay: Array) -> Array:
     for term in range(7, 1, -1):
         series = 1 + log_stay * (1 / term) * series
     small = 0.04 if jnp.finfo(log_stay.dtype).bits == 64 else 0.4
-    return jnp.where(jnp.abs(log_stay) < small, -log_stay * series, 1 - jnp.exp(log_stay))
+    return jnp.where(jnp.abs(log_stay) < small, -log_stay * series, 1 - exp(log_stay))
 
 
-_gone.defjvps(lambda tangent, _, log_stay: -jnp.exp(log_stay) * tangent)
+_gone.defjvps(lambda tangent, _, log_stay: -exp(log_stay) * tangent)
 
 
 def _since_start(logs: Array) -> Array:
@@ -69,7 +70,7 @@ def _drawn(hazards: Hazards, logs: Array) -> tuple[Array, Array]:
     assert hazards.log_weight is not None
     joint = logs + hazards.log_weight.reshape(-1, *[1] * (logs.ndim - 1))
     top = stop_gradient(jnp.stack(hazards.members(joint, 10 * EMPTY)).max(0))
-    relative = jnp.exp(joint - hazards.of_source(top))
+    relative = exp(joint - hazards.of_source(top))
     total = hazards.by_state(relative)
     living = total > 0
     total = jnp.where(living, total, 1)
@@ -84,7 +85,7 @@ def _competing(hazards: Hazards, drop: Array, rule: Rule) -> Leaving:
     from a fixed share needs quadrature. It sums to zero over a state, so mass is conserved exactly.
     """
     total = hazards.pooled(drop)
-    stay = jnp.exp(total)
+    stay = exp(total)
     twice = _gone(total) + stay * total
     share = _ratio(drop[:, -1:], total[:, -1:])
     felt = total[:, :-1] < -np.exp(-headroom(total) / 2)

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from .._model.channels import Channels
 from .._model.laws import Weibull
+from .elementary import exp, positive_log
 from .linear import combine, reachable
 from .scaled import EMPTY
 from .tables import Table, tabulate
@@ -132,11 +133,12 @@ def _evaluate(family: Any, ages: Array) -> Array:
     positive = ages > 0
     safe, largest = jnp.where(positive, ages, 1), float(jnp.finfo(ages.dtype).max) / 1e8
     if type(family) in (Weibull, Table):
+        log_age = positive_log(safe)
         # With the guards before the exponential, each loop that reads it need not repeat them.
-        logs = jax.vmap(lambda law: law._log_cumulative_hazard(jnp.log(safe)))(family)
+        logs = jax.vmap(lambda law: law._log_cumulative_hazard(log_age))(family)
         bend = math.log(largest) - 10  # beyond it the hazard is absurd, but still not 0
         logs = jnp.where(logs < bend, logs, bend + jnp.minimum(1e-3 * (logs - bend), 10))
-        return -jnp.exp(jnp.where(positive, logs, -jnp.inf))
+        return -exp(jnp.where(positive, logs, -jnp.inf))
     if isinstance(family, list):
         logs = family[0].log_survival(safe)[None]
     else:

@@ -1,5 +1,9 @@
 """The small dense linear algebra of a cell, in forms that vectorise across cells."""
 
+import math
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,8 +11,9 @@ from jaxtyping import Bool, Float, Inexact
 
 from .._arrays import AnyArray
 
-# Above this size LAPACK's blocking beats elimination that is vectorised across cells.
-_LARGEST_ELIMINATED = 40
+# From this size on XLA hands a sum to a library that is slower than its own matrix product.
+_LEAST_MULTIPLIED = 4096
+_MOST_EXTRA_TERMS = 60
 
 
 def matmul(left: AnyArray, right: Array) -> Array:
@@ -23,20 +28,64 @@ def combine(weights: np.ndarray, values: Array) -> Array:
     return matmul(stacked, flat).reshape(len(values), len(weights), *values.shape[2:])
 
 
+def dot(left: Array, right: Array, *axes: int) -> Array:
+    """`(left * right).sum(axes)`"""
+    if math.prod(jnp.broadcast_shapes(left.shape, right.shape)) < _LEAST_MULTIPLIED:
+        return (left * right).sum(axes)
+    every = list(range(left.ndim))
+    kept = [axis for axis in every if axis not in axes]
+    return jnp.einsum(left, every, right, every, kept, precision="highest")
+
+
 def invert(matrix: Inexact[Array, "n n cell"]) -> Inexact[Array, "n n cell"]:
     """Inverses, with no gradient, of `I - K`. K takes entries to later ones and needs no pivots."""
     matrix = lax.stop_gradient(matrix)
-    if len(matrix) > _LARGEST_ELIMINATED:
-        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, -1, 0)), 0, -1)
-    index = jnp.arange(len(matrix))
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)[..., None]
 
-    def eliminate(work: Array, pivot: Array) -> tuple[Array, None]:
-        chosen = (index == pivot)[:, None]
-        row = jnp.where(chosen, 1, work[pivot]) / work[pivot, pivot]
-        rest = jnp.where(chosen, 0, work) - work[:, pivot][:, None] * row
-        return jnp.where(chosen[:, None], row, rest), None
+    # Gauss-Jordan elimination in place, as one outer product for each pivot.
+    def factors(work: Array, pivot: Array | int) -> tuple[Array, Array]:
+        unit = identity[pivot]
+        return work[:, pivot] - unit, (work[pivot] + unit) / work[pivot, pivot]
 
-    return lax.scan(eliminate, matrix, index)[0]
+    def eliminate(pivot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        work = carry[0] - carry[1][:, None] * carry[2]
+        return work, *factors(work, jnp.minimum(pivot + 1, len(matrix) - 1))
+
+    return lax.fori_loop(0, len(matrix), eliminate, (matrix, *factors(matrix, 0)))[0]
+
+
+def solve_by_series(
+    excess: Callable[[Array], Array], inflow: Inexact[Array, "state order cell"]
+) -> Inexact[Array, "state order cell"]:
+    """Solve `excess(x) = inflow`, where `excess` is `I - K`, by summing the powers of K.
+
+    Each state is summed to its own last digit. Where that takes long, as in a cycle of stays much
+    shorter than the cell, the matrix is written out and factorised.
+    """
+    states, order, cells = inflow.shape
+
+    def settled(total: Array, term: Array) -> Array:
+        size = jnp.abs(total).max(1)
+        return ((jnp.abs(term).max(1) <= jnp.finfo(size.dtype).eps * size) & (size < jnp.inf)).all()
+
+    def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        term = carry[2] - excess(carry[2])
+        return carry[0] + 1, carry[1] + term, term
+
+    def factorise() -> Array:
+        units = jnp.eye(states * order, dtype=inflow.dtype).reshape(-1, states, order, 1)
+        columns = jax.vmap(excess)(jnp.broadcast_to(units, (len(units), *inflow.shape)))
+        matrix = columns.reshape(len(units), len(units), cells).T
+        return jnp.linalg.solve(matrix, inflow.reshape(-1, cells).T[..., None]).T.reshape(
+            inflow.shape
+        )
+
+    _, total, term = lax.while_loop(
+        lambda carry: (carry[0] < states + _MOST_EXTRA_TERMS) & ~settled(*carry[1:]),
+        add,
+        (jnp.zeros((), jnp.int32), inflow, inflow),
+    )
+    return lax.cond(settled(total, term), lambda: total, factorise)
 
 
 def reachable(jump: Float[Array, "state state"]) -> Bool[Array, "state state"]:

@@ -11,6 +11,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float, Inexact
 
+from .elementary import exp
+
 # The log scale of nothing. It is finite, so that differences of scales are never NaN.
 EMPTY = -1e30
 
@@ -22,7 +24,7 @@ def headroom(like: Array) -> float:
 
 def capped_exp(x: Array) -> Array:
     """`exp`, kept finite for the factors of cohorts that hold no mass."""
-    return jnp.exp(jnp.where(x < headroom(x), x, headroom(x)))
+    return exp(jnp.where(x < headroom(x), x, headroom(x)))
 
 
 def log_size(x: Array) -> Array:

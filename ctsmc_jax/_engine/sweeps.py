@@ -16,9 +16,6 @@ from .chunks import fold, over_chunks, unfold
 from .scaled import Alive, Seen, from_log, settle
 from .sharding import over_devices
 
-# A gradient keeps all its intermediate values up to this size, and beyond it recomputes chunks.
-_MOST_KEPT = 1 << 21
-
 Report = Callable[[Any, Any, Cell, Passage, Any], tuple[Any, Any]]
 
 
@@ -42,10 +39,6 @@ def _cross(
     return lax.scan(step, alive, (operators, from_log(cells.reading)))
 
 
-def _is_long(method: Method, cells: Cell) -> bool:
-    return cells.width.size * method.footprint > _MOST_KEPT
-
-
 def forward(method: Method, cells: Cell, used: Array | None = None) -> Seen:
     """Each state's mass after each cell, and the log factors taken out on the way."""
 
@@ -57,7 +50,7 @@ def forward(method: Method, cells: Cell, used: Array | None = None) -> Seen:
     def sweep(cells: Cell) -> tuple[Seen, None]:
         steps, lanes = cells.width.shape
         chunks = fold(cells, method.footprint, used is not None)
-        _, seen = over_chunks(work, method.begin(lanes)[:2], chunks, used, _is_long(method, cells))
+        _, seen = over_chunks(work, method.begin(lanes)[:2], chunks, used)
         return unfold(seen, steps), None
 
     return over_devices(sweep, cells)[0]
@@ -138,11 +131,10 @@ def _both_sweeps(
         totals, kept = report(carry[1], operators, *side_by_side((chunk, passages, tags)))
         return (weight, totals), (seen, step_by_step(kept, lanes))
 
-    recompute = _is_long(method, cells)
     if len(chunks.width) == 1:
         starts = jax.tree.map(lambda leaf: leaf[None], (history, alive))
     else:
-        _, starts = over_chunks(ahead, (history, alive), chunks, used, recompute)
+        _, starts = over_chunks(ahead, (history, alive), chunks, used)
     carry = jnp.zeros_like(alive.mass), totals
-    (_, totals), outputs = over_chunks(back, carry, (chunks, tags, starts), used, recompute, True)
+    (_, totals), outputs = over_chunks(back, carry, (chunks, tags, starts), used, True)
     return unfold(outputs, steps), totals

@@ -9,8 +9,9 @@ from scipy import integrate, linalg, stats
 
 import ctsmc_jax as ct
 from ctsmc_jax._engine import history
+from ctsmc_jax._engine.elementary import exp, positive_log
 from ctsmc_jax._engine.layout import lay_out
-from ctsmc_jax._engine.linear import invert
+from ctsmc_jax._engine.linear import invert, solve_by_series
 from ctsmc_jax._engine.markov import exponential
 from ctsmc_jax._engine.quadrature import basis, gauss, spread
 from ctsmc_jax._engine.tables import tabulate
@@ -45,11 +46,33 @@ def test_merging_keeps_the_first_moments_of_age(seed):
         )
 
 
-@pytest.mark.parametrize("size", [6, 48])
-def test_inverses_by_either_route(size):
-    matrices = np.eye(size) - np.random.default_rng(0).random((3, size, size)) / size
+def test_inverses():
+    matrices = np.eye(12) - np.random.default_rng(0).random((3, 12, 12)) / 12
     found = np.moveaxis(invert(np.moveaxis(matrices, 0, -1)), -1, 0)
     np.testing.assert_allclose(found, np.linalg.inv(matrices), 1e-12)
+
+
+@pytest.mark.parametrize("radius", [1e-9, 0.3, 0.999, -1e6])
+def test_a_series_solves_to_each_states_own_digits_or_gives_way_to_a_factorisation(radius):
+    ring, inflow = np.roll(np.eye(12), 1, 0), np.eye(12, 1)[..., None] * np.ones((2, 3))
+    found = solve_by_series(lambda x: x - radius * jax.numpy.tensordot(ring, x, 1), inflow)
+    exact = radius ** np.arange(12.0) / (1 - radius**12)
+    np.testing.assert_allclose(found, exact[:, None, None] * np.ones((2, 3)), 1e-11)
+
+
+@given(SEEDS)
+def test_the_fast_exp_and_log_are_good_to_the_last_digits(seed):
+    random = np.random.default_rng(seed)
+    x = random.uniform(-1, 1, 2000) * random.choice([1e-12, 1e-3, 1, 30, 708], 2000)
+    np.testing.assert_allclose(jax.jit(exp)(x), np.exp(x), 5e-16)
+    np.testing.assert_allclose(jax.jit(positive_log)(np.exp(x)), np.log(np.exp(x)), 7e-16)
+
+
+def test_the_fast_exp_and_log_have_the_usual_limits_and_derivatives():
+    x = np.array([-np.inf, -1e30, -800, 0, 800, np.inf, np.nan])
+    np.testing.assert_array_equal(exp(x), [0, 0, 0, 1, np.inf, np.inf, np.nan])
+    np.testing.assert_allclose(jax.hessian(exp)(2.0), np.exp(2), 1e-15)
+    np.testing.assert_allclose(jax.hessian(positive_log)(2.0), -0.25, 1e-15)
 
 
 def test_matrix_exponentials_keep_the_digits_of_small_entries():

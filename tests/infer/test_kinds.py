@@ -202,18 +202,6 @@ def test_a_chain_that_never_moves():
     close(ct.log_likelihood(model, ct.Data([0, 1], [0.0, 1.0])), stats.norm.logpdf(1), 1e-12)
 
 
-@pytest.mark.slow
-def test_many_states():
-    random, states = np.random.default_rng(3), 12
-    jump = random.random((states, states)) * (1 - np.eye(states))
-    laws = [ct.Gamma(shape=2 + x % 2, scale=0.4) for x in range(states)]
-    emission = ct.Normal(mean=np.linspace(0, 2, states), sd=0.5)
-    model = ct.Model(ct.Chain(jump / jump.sum(1, keepdims=True), laws), emission)
-    answer, smoothed = solve_model(model, TIMES, VALUES), ct.smooth(model, short_record())
-    close(smoothed.log_likelihood, answer.log_likelihood, BUDGET)
-    close(smoothed.probs, answer.smoothed, 1e-5)
-
-
 def test_far_into_either_tail_of_a_sharp_law():
     model = one_way(ct.Weibull(shape=100, scale=1))
     close(ct.log_likelihood(model, ct.Data([0, 0.01], list("AB"))), np.log(1e-200), 2e-6)
@@ -251,3 +239,23 @@ def test_an_exact_death_after_singular_competing_hazards():
             model = ct.Model(ct.CompetingRisks(laws))
             found = ct.log_likelihood(model, data, ct.make_mesh(model, data))
         close(float(found), expected, 2e-6)
+
+
+def test_a_chain_of_too_many_states_to_invert():
+    random, states = np.random.default_rng(0), np.arange(12)
+    jump = random.random((12, 12)) * (1 - np.eye(12))
+
+    def model(stretch):
+        laws = [ct.Gamma(shape=1.0 + x % 3, scale=stretch * (0.2 + x / 30)) for x in states]
+        chain = ct.Chain(jump / jump.sum(1, keepdims=True), laws)
+        return ct.Model(chain, ct.Normal(mean=states / 4, sd=0.5), initial=np.full(12, 1 / 12))
+
+    def exact(stretch):
+        return solve_model(model(stretch), TIMES, VALUES)
+
+    data = short_record()
+    smoothed, mesh = ct.smooth(model(1.0), data), ct.make_mesh(model(1.0), data)
+    close(smoothed.log_likelihood, exact(1.0).log_likelihood, BUDGET)
+    close(smoothed.probs, exact(1.0).smoothed, 1e-5)
+    slope = jax.jit(jax.grad(lambda stretch: ct.log_likelihood(model(stretch), data, mesh)))(1.0)
+    close(slope, (exact(1.0001).log_likelihood - exact(0.9999).log_likelihood) / 2e-4, 1e-4)
