@@ -26,7 +26,7 @@ def fold(cells: Any, footprint: int, padded: bool) -> Any:
         length = min(length, _LONGEST_CHUNK // 8)
     elif steps <= _MOST_UNCUT * length:
         length = steps
-    unit = _VECTOR // math.gcd(_VECTOR, lanes)
+    unit = _VECTOR // math.gcd(_VECTOR, lanes) if footprint < budget else 1
     chunks = -(-steps // length)
     length = -(-steps // (chunks * unit)) * unit
     chunks = -(-steps // length)

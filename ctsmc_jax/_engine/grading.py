@@ -156,13 +156,15 @@ def grade(
     tol: float,
     cyclic: bool,
     prehistory: bool,
+    outliers: bool,
     gap: float | None,
     span: float | None,
 ) -> tuple[Grading, Sizes]:
     """From the cumulative `hazard[stay, age]` of each kind of stay.
 
     `remembers` marks the stays that are not exponential. The typical `gap` and the longest `span`
-    of a subject may be None, which makes the sizes depend on the model alone.
+    of a subject may be None, which makes the sizes depend on the model alone. With `outliers` the
+    history also resolves the very long stays that a few rows of large data call for.
     """
     age = np.exp(log_age)
     hazard = np.maximum.accumulate(np.clip(hazard, 1e-200, 1e30), axis=1)
@@ -172,17 +174,21 @@ def grade(
 
     # Cells for each unit of age: the law's own scale there, less where little mass is at stake.
     brief = median[:, None] if gap is None else np.minimum(median, gap)[:, None]
-    at_stake = -np.expm1(-hazard) * np.minimum(age / brief, 1) * np.exp(-hazard)
-    need = at_stake ** (1 / (order + 1.5)) * _sharpness(hazard) / age
-    marks = _marks(log_age, need * remembers[:, None], longest)
+    begun = -np.expm1(-hazard) * np.minimum(age / brief, 1)
+
+    def need(fading: float) -> np.ndarray:
+        at_stake = begun * np.exp(-fading * hazard)
+        return at_stake ** (1 / (order + 1.5)) * _sharpness(hazard) / age
+
+    marks = _marks(log_age, need(0.3 if outliers else 1) * remembers[:, None], longest)
     horizon = min(float(_age_at(log_age, hazard, 80).max()), 1e9 * longest, age[-1])
-    clock = np.log(_clock(log_age, hazard, need, cyclic))
+    clock = np.log(_clock(log_age, hazard, need(1), cyclic))
 
     oldest = horizon if prehistory else min(horizon, 1e4 * longest) if span is None else span
     blocks = 2 + np.interp(np.log(oldest), log_age, marks) * tol ** (-0.5 / order) / 5
     young = (hazard > 1e-8) & (hazard < 0.05) & remembers[:, None]
     least = float(_shape(hazard)[young].min()) if young.any() else 2.0
-    bunch = 2 if least > 0.9 else 4 if least > 0.35 else 6
+    bunch = 2 if least > 0.9 else 4 if least > (0.24 if tol > 5e-7 else 0.35) else 6
     stiff = bool(min(longest, np.inf if gap is None else gap) > 30 * median.min())
     blocks = more_blocks(min(blocks * (2.5 if prehistory else 1), _MOST_GUESSED_BLOCKS))
     sizes = Sizes(order, blocks, bunch, stiff, prehistory)

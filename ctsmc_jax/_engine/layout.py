@@ -14,6 +14,8 @@ from jaxtyping import Bool, Float, Int
 from .._arrays import AnyArray
 
 _CPU_LANES, _ACCELERATOR_LANES = 16, 2048
+# A cell with no history is so little work that a step needs more lanes to pay for itself.
+_CPU_LANES_WITHOUT_HISTORY = 64
 _SHORTEST_LANE = 32  # visits
 
 
@@ -28,13 +30,14 @@ class Layout(NamedTuple):
     closing: Int[AnyArray, " visit"]
 
 
-def count_lanes(first: np.ndarray) -> int:
+def count_lanes(first: np.ndarray, history: bool) -> int:
     """As many lanes as the subjects can fill, in a few sizes, shared evenly among the devices."""
     lengths = np.diff(np.flatnonzero(first), append=len(first))
     devices = jax.local_device_count()
     devices = devices if len(lengths) >= devices else 1
     room = len(first) / max(lengths.max() / 1.2, _SHORTEST_LANE)
-    most = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
+    most = _CPU_LANES if history else _CPU_LANES_WITHOUT_HISTORY
+    most = most if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
     wanted = min(room / devices, len(lengths) // devices, most)
     return devices * 2 ** int(np.log2(max(wanted, 1)))
 
@@ -53,7 +56,7 @@ def _pack(lengths: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lay_out(
-    counts: np.ndarray, marked: np.ndarray, first: np.ndarray | None
+    counts: np.ndarray, marked: np.ndarray, first: np.ndarray | None, history: bool = True
 ) -> tuple[Layout, np.ndarray]:
     """Even cells: `counts` in each gap, then one of no width where `marked` or there is no other.
 
@@ -64,7 +67,7 @@ def lay_out(
     visit = np.repeat(np.arange(len(sizes)), sizes)
     position = np.arange(len(visit))
     index = position - (ends - sizes)[visit]
-    lanes = 1 if first is None else count_lanes(first)
+    lanes = 1 if first is None else count_lanes(first, history)
     if first is not None and lanes > 1:
         begins = (ends - sizes)[first]
         lane, start = _pack(np.diff(begins, append=len(visit)), lanes)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float, Inexact
 
-from .elementary import exp
+from .elementary import exp, positive_log
 
 # The log scale of nothing. It is finite, so that differences of scales are never NaN.
 EMPTY = -1e30
@@ -29,7 +29,8 @@ def capped_exp(x: Array) -> Array:
 
 def log_size(x: Array) -> Array:
     """log |x| with no gradient, and `EMPTY` for 0."""
-    return jnp.maximum(jnp.log(jnp.abs(stop_gradient(x))), EMPTY)
+    size = jnp.abs(stop_gradient(x))
+    return jnp.where(size > 0, positive_log(size), EMPTY)
 
 
 def from_log(log_value: Array) -> tuple[Array, Array]:
@@ -76,4 +77,4 @@ def settle(
     if complete:
         factor = capped_exp(scale - offset - settled)
     alive = Alive(mass * (factor * reading[0])[:, None], settled)
-    return alive, Seen(total * factor * jnp.exp(settled), offset)
+    return alive, Seen(total * factor * exp(settled), offset)

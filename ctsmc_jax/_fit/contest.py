@@ -61,8 +61,11 @@ class Contest:
             # The start from the data goes first: its mesh is the likeliest to serve to the end.
             for place in sorted(range(len(choices)), key=lambda place: place != 1):
                 self.searches[place] = search = self._begin(choices[place])
-                if search:
-                    self._pursue(search)
+                guide = self.best if self._finished else None
+                if search and search.explore(guide):
+                    self._pursue(search, guide)
+                else:
+                    self.searches[place] = None
         except KeyboardInterrupt:
             if not any(self.searches):
                 raise
@@ -114,10 +117,8 @@ class Contest:
         point = next(point for point in points if point.loss <= lowest + _CLEARLY)
         return Search(self.objective, self.space, point, self._report)
 
-    def _pursue(self, search: Search) -> None:
+    def _pursue(self, search: Search, guide: Search | None) -> None:
         """Finish a search unless it is far behind, or has come to where another ended."""
-        guide = self.best if self._finished else None
-        search.explore(guide)
         if guide:
             if search.point is guide.point:
                 return

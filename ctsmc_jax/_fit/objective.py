@@ -37,7 +37,7 @@ def _likelihood(model: Model, problem: Problem) -> tuple[Array, Float[Array, " s
     return weighted_total(by_subject, problem.weights), by_subject
 
 
-@compiled
+@jax.jit
 def _pull_back(recipe: Recipe, theta: AnyArray, by_slot: AnyArray) -> Array:
     return jax.vjp(recipe.flat, theta)[1](by_slot)[0]
 
@@ -61,9 +61,13 @@ class Objective:
         self._problem: Problem | None = None
         self._penalty = None if penalty is None else _compiled_penalty(penalty, layout)
 
-    def follow(self, theta: Vector, keep: bool = False) -> bool:
+    def follow(self, theta: Vector, keep: bool = False, thrifty: bool = False) -> bool:
         """See that the mesh roughly suits theta. True if the loss has changed with it."""
-        return self._remesh(theta, lambda model: self._meshes.rough(model, keep))
+        return self._remesh(theta, lambda model: self._meshes.rough(model, keep, thrifty))
+
+    def audit(self, theta: Vector) -> bool:
+        """Measure that the mesh roughly suits theta. True if the loss has changed with it."""
+        return self._remesh(theta, self._meshes.sound)
 
     def sharpen(self, theta: Vector) -> bool:
         """See that the mesh meets the tolerance at theta. True if the loss has changed with it."""

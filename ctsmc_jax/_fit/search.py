@@ -54,13 +54,14 @@ class Search:
         self.curvature: Curvature | None = None
         self.inaccuracy, self.accurate = "", True
         self._sharp_at: Vector | None = None
-        self._follows_under = np.inf
+        self._follows_under, self._met_nan, self._audited = np.inf, False, False
         self._restart()
 
-    def explore(self, guide: "Search | None") -> None:
+    def explore(self, guide: "Search | None") -> bool:
         """Get near an optimum, with the Hessian of a finished `guide` if there is one.
 
         Within one standard error of the guide's end, the search takes that end for its own.
+        False if it ends far behind the guide, where no mesh is worth its cost.
         """
         slow, arrived = _gains_under(1e-3), None
         if guide and guide.curvature and guide.curvature.stationary and not guide.pinned.any():
@@ -76,10 +77,10 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             if self._descend(enough):
                 break
+            self._audit()
             self._precondition(careful=False)
         behind, self._follows_under = self.point.loss > self._follows_under, np.inf
-        if behind:
-            self._follow(self.point)
+        return not (behind and self._follow(self.point, thrifty=True))
 
     def finish(self) -> None:
         """Reach a stationary point on a mesh that meets the tolerance, and measure it."""
@@ -111,7 +112,7 @@ class Search:
         """Step by the Hessian at an end. Gives the test of being within one error of that end."""
         chart = self._space.chart(end.theta, self._objective.felt)
         basis = chart.push(end.theta, curvature.whitening(least=1.0))
-        self._descent = Descent(self._objective, chart, basis, self._room)
+        self._descent = Descent(self._evaluate, chart, basis, self._room)
         units = self._space.units(end.theta)
         to_errors = np.linalg.pinv(basis / units[:, None]) / units
 
@@ -140,6 +141,25 @@ class Search:
         self.curvature = curvature
         return True
 
+    def _evaluate(self, theta: Vector) -> Point:
+        point = self._objective(theta)
+        self._met_nan |= bool(np.isnan(point.loss))
+        return point
+
+    def _audit(self) -> bool:
+        """A NaN nearby, or a long descent, may be the mesh's doing. True if it has been changed."""
+        self._met_nan = False
+        if self.point.loss > self._follows_under:
+            return False
+        try:
+            changed = self._objective.audit(self.point.theta)
+        except AccuracyError:
+            return False
+        self._checked, self._audited = self.point.theta, self._audited or changed
+        if changed and (point := self._objective(self.point.theta)).finite:
+            self.point = point
+        return changed
+
     def _units(self) -> Vector:
         """0 for an entry of theta that is not to move."""
         return self._space.units(self.point.theta) * ((self.pinned == 0) & self._objective.felt)
@@ -153,7 +173,7 @@ class Search:
             moves = np.diag(units)[:, units > 0] / np.sqrt(max(2 * np.linalg.norm(slopes), 1.0))
         else:
             moves = chart.push(theta, basis)
-        self._descent = Descent(self._objective, chart, moves, self._room)
+        self._descent = Descent(self._evaluate, chart, moves, self._room)
 
     def _precondition(self, careful: bool) -> Curvature | None:
         units = self._units()
@@ -178,7 +198,7 @@ class Search:
             gain = max(found[1], self.point.loss - found[0].loss)
             if self._move(found[0]):
                 self._restart()
-            elif enough(self.point, gain):
+            elif not (self._met_nan and self._audit()) and enough(self.point, gain):
                 return True
         return False
 
@@ -196,10 +216,11 @@ class Search:
         self.pinned += reached * np.where(high, 1, -1)
         return bool(reached.any())
 
-    def _follow(self, point: Point) -> AccuracyError | None:
+    def _follow(self, point: Point, thrifty: bool = False) -> AccuracyError | None:
         """Take a point, scored on a mesh that suits it; or give the reason that none does."""
+        keep = self._audited or self._sharp_at is not None
         try:
-            changed = self._objective.follow(point.theta, keep=self._sharp_at is not None)
+            changed = self._objective.follow(point.theta, keep, thrifty)
         except AccuracyError as error:
             return error
         scored = self._objective(point.theta) if changed else point

@@ -24,6 +24,8 @@ Kernel = Callable[[Model, Problem], Outcome]
 
 # Of the tolerance: what the differences may add up to for each row, and reach at one stop.
 MEAN_SHARE, _PEAK_SHARE = 0.6, 4.0
+# Where only the total matters: a larger difference at one stop is no estimate of its error.
+_LARGEST_TRUSTED = 1e-3
 
 
 @compiled
@@ -71,10 +73,12 @@ class Comparison(NamedTuple):
 
 
 class Trial:
-    """Runs one kernel on the meshes of one planner."""
+    """Runs one kernel on the meshes of one planner, whose tolerance is widened by `slack`."""
 
-    def __init__(self, planner: Planner, kernel: Kernel) -> None:
+    def __init__(self, planner: Planner, kernel: Kernel, slack: float = 1) -> None:
         self.planner, self.kernel = planner, kernel
+        self._budget = slack * MEAN_SHARE * planner.tol * len(planner.data.times)
+        self._peak = slack * max(_PEAK_SHARE * planner.tol, _LARGEST_TRUSTED * planner.total_only)
         data, stops = planner.data, planner.record.stops
         weights = np.ones(data.n_subjects) if data.weights is None else np.asarray(data.weights)
         # Weights in the thousands stand for copies of subjects, and so for as many more rows.
@@ -101,7 +105,7 @@ class Trial:
         self.possible = self._possible() & (so_far == before[self.planner.record.stops.subject])
 
     def compare(self, coarse: Outcome, fine: Outcome) -> Comparison:
-        first, tol = self.planner.record.stops.first, self.planner.tol
+        first = self.planner.record.stops.first
         with np.errstate(all="ignore"):
             error = np.abs(
                 log_normalisers(coarse.totals, first) - log_normalisers(fine.totals, first)
@@ -112,6 +116,5 @@ class Trial:
         if not known.all():
             lost = ~known & self._possible() & (first | np.roll(known, 1))
         error, local = np.where(known, error, 0), np.where(known, np.nan_to_num(local, nan=1), 0)
-        budget = MEAN_SHARE * tol * len(self.planner.data.times)
-        peak = np.maximum(error, local) / (_PEAK_SHARE * tol)
-        return Comparison(error * self.weights / budget, peak, lost)
+        peak = np.maximum(error, local) / self._peak
+        return Comparison(error * self.weights / self._budget, peak, lost)

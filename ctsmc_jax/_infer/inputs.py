@@ -10,6 +10,7 @@ from jaxtyping import Float, Inexact
 from .._arrays import namespace
 from .._engine.cell import Cell, Method
 from .._engine.cohorts import Cohorts
+from .._engine.exponential import Series
 from .._engine.hazards import gather
 from .._engine.history import schedule
 from .._engine.markov import Markov
@@ -121,7 +122,8 @@ def method_and_cells(model: Model, problem: Problem) -> tuple[Method, Cell]:
         hazards = gather(channels(model.chain), None)
         rate = -hazards.log_survival(jnp.ones(()))
         rates = hazards.by_state(rate[:, None] * hazards.route)
-        return Markov(rates, _effects(model)), cells
+        series = None if model.effects else Series.of(rates)
+        return Markov(rates, _effects(model), series), cells
     assert problem.ruler is not None
     entered = None if scheme.prehistory else transitions(model.chain).sum(0) > 0
     hazards = gather(channels(model.chain), scheme.order + 2, entered)

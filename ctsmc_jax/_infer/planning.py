@@ -48,10 +48,23 @@ def _has_cycle(jumps: np.ndarray) -> bool:
 
 
 class Planner:
-    """Builds the meshes of one model and record, finer as `counts` and `level` grow."""
+    """Builds the meshes of one model and record, finer as `counts` and `level` grow.
 
-    def __init__(self, model: Model, data: Data, record: Record, tol: float, history: bool) -> None:
+    With `history`, exponential laws get one too. With `total_only`, the log-likelihood must meet
+    the tolerance, but not the numbers at each stop.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Data,
+        record: Record,
+        tol: float,
+        history: bool = False,
+        total_only: bool = False,
+    ) -> None:
         self.model, self.data, self.record, self.tol = model, data, record, tol
+        self.total_only = total_only
         self.markov = is_markov(model.chain) and not history
         self.large = len(record.stops.gap) > LARGE
         self.grading, self.sizes = self._grade()
@@ -95,6 +108,7 @@ class Planner:
             tol=self.tol,
             cyclic=_has_cycle(transitions(model.chain)),
             prehistory=model.start == "equilibrium" or stops.peek is not None,
+            outliers=self.large and not self.total_only,
             gap=gap if self.large else None,
             span=max(float(spans.max()), gap) if self.large else None,
         )
@@ -132,7 +146,7 @@ class Planner:
         if counts.max() > MAX_CELLS_IN_GAP or np.maximum(counts, 1).sum() > most:
             limit = f"{MAX_CELLS_IN_GAP:,} cells in a gap and {most:,} in all"
             raise self.refusal(int(counts.argmax()), f"it would pass the limit of {limit}")
-        layout, index = lay_out(counts, marked(stops), stops.first)
+        layout, index = lay_out(counts, marked(stops), stops.first, not self.markov)
         if self.markov:
             blocks = room = 0
         else:

@@ -93,7 +93,7 @@ def _sweep(
             )
         with on_host():
             values, rows = widened(known)
-            planner = Planner(values, rows, make_record(values, rows), tol, False)
+            planner = Planner(values, rows, make_record(values, rows), tol)
             mesh = refine(planner, kernel)[0]
     return solve(verb, kernel, model, data, make_record(model, data), mesh, tol).answer
 

@@ -16,7 +16,6 @@ from .._arrays import float_dtype, is_staging, is_traced
 from .._data.table import Data
 from .._engine.grading import BLOCK_SIZES, FINEST_LEVEL, more_blocks
 from .._errors import ModelError
-from .._model.model import Model
 from .comparison import MEAN_SHARE, Comparison, Kernel, Trial, scheduled
 from .inputs import Totals
 from .kernels import Outcome, filtering
@@ -71,9 +70,9 @@ def _estimated(mesh: Mesh, found: Comparison, tol: float) -> Mesh:
     return eqx.tree_at(lambda mesh: mesh.error, mesh, error)
 
 
-def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
+def refine(planner: Planner, kernel: Kernel, slack: float = 1) -> tuple[Mesh, Mesh, Outcome]:
     """A mesh that meets the tolerance, the finer one that checked it, and the latter's outcome."""
-    trial, stops = Trial(planner, kernel), planner.record.stops
+    trial, stops = Trial(planner, kernel, slack), planner.record.stops
     counts, level, blocks = planner.first_counts(), 0, planner.sizes.blocks
     repeats, before = np.zeros(len(counts), int), np.inf
     for _ in range(_MOST_ROUNDS):
@@ -82,7 +81,7 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
         mesh, coarse = trial.run(planner.build(counts, level, blocks, room))
         found = trial.compare(coarse, fine)
         if found.excess <= 1:
-            return _estimated(mesh, found, planner.tol), finer, fine
+            return _estimated(mesh, found, slack * planner.tol), finer, fine
 
         merges = planner.sizes.prehistory or planner.longest(counts) > blocks
         if merges and not planner.markov and not found.lost.any():
@@ -90,7 +89,9 @@ def refine(planner: Planner, kernel: Kernel) -> tuple[Mesh, Mesh, Outcome]:
             coarse_cells = trial.run(planner.build(counts, level, room, room))[1]
             history = trial.compare(coarse, coarse_cells).excess
             found = trial.compare(coarse_cells, fine)
-            if history > 0.4 and history > found.excess / 30 and blocks < BLOCK_SIZES[-2]:
+            # While the cells are at fault too, another round is due and may settle it.
+            matters = history > (0.4 if found.excess < 1 else 0.7) and history > found.excess / 30
+            if matters and blocks < BLOCK_SIZES[-2]:
                 growth = min(2 * history, 1e4) ** (1 / (2 * mesh._recipe.order + 3))
                 blocks = min(more_blocks(blocks * max(growth, 1.2)), BLOCK_SIZES[-2])
                 if history > found.excess * 3 or found.excess < 0.6:
@@ -149,7 +150,7 @@ def make_mesh(model: Any, data: Any, tol: float = 1e-6) -> Mesh:
     check(model, data)
     with on_host():
         model, data = widened((model, data))
-        planner = Planner(model, data, make_record(model, data), tol, False)
+        planner = Planner(model, data, make_record(model, data), tol)
         mesh, _, fine = refine(planner, filtering)
     return mesh if float_dtype() == np.float64 else _with_rounding(planner, mesh, fine.totals)
 
@@ -173,17 +174,14 @@ def _with_rounding(planner: Planner, mesh: Mesh, exact: Totals) -> Mesh:
     return eqx.tree_at(lambda mesh: mesh.error, mesh, np.array(np.maximum(mesh.error, error)))
 
 
-def improve(model: Model, data: Data, mesh: Mesh, tol: float) -> Mesh:
-    """The mesh itself if it meets the tolerance for this model too, and otherwise a new one."""
-    with on_host():
-        model, data = widened((model, data))
-        planner = Planner(model, data, make_record(model, data), tol, False)
-        if mesh._plan is not None:
-            trial = Trial(planner, filtering)
-            counts = np.maximum(mesh._plan.counts, planner.first_counts())
-            level = max(mesh._recipe.order - planner.sizes.order, 0)
-            room = max(mesh._recipe.room, planner.room(planner.sizes.blocks))
-            fine = trial.run(planner.build(_finer(planner, counts), level, room, room))[1]
-            if trial.compare(trial.run(mesh)[1], fine).excess <= 1.3:
-                return mesh
-        return refine(planner, filtering)[0]
+def improve(planner: Planner, mesh: Mesh | None, slack: float = 1) -> Mesh:
+    """The mesh itself if it meets the tolerance for the planner's model, and else a new one."""
+    if mesh is not None and mesh._plan is not None:
+        trial = Trial(planner, filtering, slack)
+        counts = np.maximum(mesh._plan.counts, planner.first_counts())
+        level = max(mesh._recipe.order - planner.sizes.order, 0)
+        room = max(mesh._recipe.room, planner.room(planner.sizes.blocks))
+        fine = trial.run(planner.build(_finer(planner, counts), level, room, room))[1]
+        if trial.compare(trial.run(mesh)[1], fine).excess <= 1.3:
+            return mesh
+    return refine(planner, filtering, slack)[0]

@@ -40,7 +40,7 @@ def solve(
         check_tol(tol)
         with on_host():
             model, data, record = widened((model, data, record))
-            return refine(Planner(model, data, record, tol, False), kernel)[2]
+            return refine(Planner(model, data, record, tol), kernel)[2]
     traced = traced or is_staging()
     roomy = not traced and len(record.visit) <= LARGE
     problem = assemble(model, data, record, cells_for(mesh, model, record, roomy))

@@ -10,9 +10,9 @@ from scipy import integrate, linalg, stats
 import ctsmc_jax as ct
 from ctsmc_jax._engine import history
 from ctsmc_jax._engine.elementary import exp, positive_log
+from ctsmc_jax._engine.exponential import Series, exponential
 from ctsmc_jax._engine.layout import lay_out
 from ctsmc_jax._engine.linear import invert, solve_by_series
-from ctsmc_jax._engine.markov import exponential
 from ctsmc_jax._engine.quadrature import basis, gauss, spread
 from ctsmc_jax._engine.tables import tabulate
 
@@ -75,11 +75,23 @@ def test_the_fast_exp_and_log_have_the_usual_limits_and_derivatives():
     np.testing.assert_allclose(jax.hessian(positive_log)(2.0), -0.25, 1e-15)
 
 
-def test_matrix_exponentials_keep_the_digits_of_small_entries():
-    generator, times = np.eye(4, k=1) - np.diag([1, 1, 1, 0]), np.array([1e-20, 0.3, 40, 600])
-    found = exponential(generator[..., None] * times, True)
-    np.testing.assert_allclose(found[0, 2], stats.poisson(times).pmf(2), 1e-11)
-    np.testing.assert_allclose(found[..., 1], linalg.expm(0.3 * generator), 1e-13)
+@pytest.mark.parametrize("shared", [False, True])
+def test_matrix_exponentials_keep_the_digits_of_small_entries(shared):
+    def exponentials(rates, times):
+        if shared:
+            return Series.of(jax.numpy.asarray(rates)).over(times)
+        return exponential((rates - np.diag(rates.sum(1)))[..., None] * times, True)
+
+    times = np.array([0, 1e-20, 0.3, 7.99, 40, 600])
+    found = exponentials(np.eye(8, k=1), times)
+    np.testing.assert_allclose(found[0, :7], stats.poisson(times).pmf(np.arange(7)[:, None]), 1e-11)
+    rates, times = np.random.default_rng(0).random((5, 5)) * (1 - np.eye(5)), np.array([0.3, 9])
+    exact = [linalg.expm(time * (rates - np.diag(rates.sum(1)))) for time in times]
+    np.testing.assert_allclose(exponentials(rates, times), np.stack(exact, -1), 1e-13)
+    balance = linalg.null_space((rates - np.diag(rates.sum(1))).T)[:, 0]
+    np.testing.assert_allclose(
+        exponentials(rates, np.array([1e15]))[0, :, 0], balance / balance.sum()
+    )
 
 
 def test_a_table_follows_its_law_into_both_tails():
