@@ -1,6 +1,6 @@
 """How often fits converge, and how often their 95% intervals cover the truth.
 
-    python benchmarks/coverage.py [--sets 200]
+    python benchmarks/coverage.py [--sets 200] [--subjects 120]
 
 Each data set is drawn from one hidden two-state chain with Weibull stays, seen through noise at
 random times. Each fit is given a start that is far from the truth, and otherwise the defaults.
@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 import ctsmc_jax as ct
 
-SUBJECTS, ROWS = 40, 20
+ROWS = 20
 LEVEL = 0.95
 
 
@@ -41,11 +41,11 @@ def far_start(truth, random):
     )
 
 
-def trial(truth, seed):
+def trial(truth, subjects, seed):
     """Whether the fit converged, whether the given start found it, and which intervals cover."""
     random = np.random.default_rng(seed)
-    times = random.uniform(0.2, 0.8, (SUBJECTS, ROWS)).cumsum(1).ravel()
-    data, _ = ct.simulate(jax.random.key(seed), truth, times, np.arange(SUBJECTS).repeat(ROWS))
+    times = random.uniform(0.2, 0.8, (subjects, ROWS)).cumsum(1).ravel()
+    data, _ = ct.simulate(jax.random.key(seed), truth, times, np.arange(subjects).repeat(ROWS))
     fit = ct.fit(far_start(truth, random), data, progress=False)
     a, b = truth.chain.waiting
     values = (a.shape, a.scale, b.shape, b.scale, *truth.emission.mean, truth.emission.sd)
@@ -61,10 +61,13 @@ def trial(truth, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sets", type=int, default=200, help="how many data sets")
-    count = parser.parse_args().sets
+    parser.add_argument("--subjects", type=int, default=120, help=f"of {ROWS} rows, in each set")
+    options = parser.parse_args()
+    count = options.sets
     jax.config.update("jax_enable_x64", True)
     truth, begun = model((2, 1.5), (3, 2), (0, 2), 0.7), time.process_time()
-    converged, reached, covered = zip(*(trial(truth, s) for s in tqdm(range(count))), strict=True)
+    trials = [trial(truth, options.subjects, seed) for seed in tqdm(range(count))]
+    converged, reached, covered = zip(*trials, strict=True)
     shares = pd.DataFrame(list(covered)).mean()
     print(f"{sum(converged)} of {count} fits converged ({time.process_time() - begun:.0f} CPU s).")
     print(f"In {sum(reached)}, the search from the far start reached the best value too.")

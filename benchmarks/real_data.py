@@ -1,6 +1,7 @@
 """Fits of real data beside R's msm, which also supplies the data. Both start from one point."""
 
 import contextlib
+import functools
 import subprocess
 import tempfile
 from pathlib import Path
@@ -33,7 +34,7 @@ def _r(*arguments):
 
 
 @contextlib.contextmanager
-def _folder():
+def tables():
     with tempfile.TemporaryDirectory() as name:
         _r(name)
         yield Path(name)
@@ -55,34 +56,32 @@ def _pbcseq(folder):
     )
 
 
-def msm(_):
+def markov_studies(folder):
     slow = ct.Exponential(rate=0.1)
     misread = ct.Model(
         fits.competing(fits.FORWARD, slow), fits.misread(fits.within(3, 1)), initial=[1, 0, 0, 0]
     )
-    with _folder() as folder:
-        studies = {
-            "cav": (
-                ct.Model(fits.competing(fits.FORWARD + fits.BACKWARD, slow)),
-                fits.cav_data(folder),
-            ),
-            "misread": (misread, fits.cav_data(folder, known="firstobs", states=fits.STAGES)),
-            "fev": (fits.fev_model(ct.Exponential(rate=1e-3)), fits.fev_data(folder)),
-            "pbcseq": _pbcseq(folder),
-        }
-        table("Markov fit", "Warm", "−2 log L", "msm", "Its −2 log L", "msm's time over ours")
-        for name, study in studies.items():
-            time, fit = warm(ct.fit, *study)
-            their_time, theirs = _r(folder, name)
-            ours = f"{-2 * fit.log_likelihood:.2f}"
-            row(
-                name,
-                seconds(time),
-                ours,
-                seconds(their_time),
-                f"{theirs:.2f}",
-                f"{their_time / time:.1f}",
-            )
+    return {
+        "cav": (
+            ct.Model(fits.competing(fits.FORWARD + fits.BACKWARD, slow)),
+            fits.cav_data(folder),
+        ),
+        "misread": (misread, fits.cav_data(folder, known="firstobs", states=fits.STAGES)),
+        "fev": (fits.fev_model(ct.Exponential(rate=1e-3)), fits.fev_data(folder)),
+        "pbcseq": _pbcseq(folder),
+    }
+
+
+def msm(_):
+    with tables() as folder:
+        theirs = "msm", "Its −2 log L", "msm's time over ours"
+        table("Markov fit", "Warm", "From one start", "−2 log L", *theirs)
+        for name, study in markov_studies(folder).items():
+            time, fit = warm(ct.fit, *study, budget=3)
+            single = warm(functools.partial(ct.fit, starts=1), *study, budget=3)[0]
+            their_time, their_value = _r(folder, name)
+            ours = seconds(time), seconds(single), f"{-2 * fit.log_likelihood:.2f}"
+            row(name, *ours, seconds(their_time), f"{their_value:.2f}", f"{their_time / time:.1f}")
 
 
 def _progressive(folder, covariates=None):
@@ -96,18 +95,26 @@ def _progressive(folder, covariates=None):
     return ct.Data.from_frame(rows, **columns, exact_values=4)
 
 
-def cold_fit(folder, covariates):
+def recorded(folder):
+    laws = {edge: ct.Weibull(shape=k, scale=s) for edge, (k, s) in RECORDED.items()}
+    model = ct.Model(ct.CompetingRisks(laws, states=fits.STAGES), initial=[1, 0, 0, 0])
+    return model, _progressive(folder)
+
+
+def from_far(folder, covariates):
     chain = fits.competing(fits.FORWARD, ct.Weibull(shape=1, scale=10))
     model = ct.Model(chain, initial=[1, 0, 0, 0], effects=covariates)
-    time, fit = once(ct.fit, model, _progressive(folder, covariates))
+    return model, _progressive(folder, covariates)
+
+
+def cold_fit(folder, covariates):
+    time, fit = once(ct.fit, *from_far(folder, covariates))
     return seconds(time), f"{fit.log_likelihood:.3f}"
 
 
 def weibull(_):
-    laws = {edge: ct.Weibull(shape=k, scale=s) for edge, (k, s) in RECORDED.items()}
-    model = ct.Model(ct.CompetingRisks(laws, states=fits.STAGES), initial=[1, 0, 0, 0])
-    with _folder() as folder:
-        given = meshed(model, _progressive(folder), 1e-6)
+    with tables() as folder:
+        given = meshed(*recorded(folder), 1e-6)
         table("Progressive cav, Weibull", "Time", "Log-likelihood")
         time, found = warm(value, *given)
         row(f"Value (padding {padding(given[2]):.1%})", seconds(time), f"{found:.3f}")

@@ -12,11 +12,14 @@ import platform
 import jax
 
 from .jax_peers import dynamax, jact
+from .parts import profile
 from .real_data import msm, weibull
 from .scale import largest, scale
 from .short import curve, short
 
-SECTIONS = {f.__name__: f for f in (short, curve, scale, msm, weibull, jact, dynamax, largest)}
+SECTIONS = {
+    f.__name__: f for f in (short, curve, scale, msm, weibull, jact, dynamax, profile, largest)
+}
 
 
 def main():

@@ -22,7 +22,8 @@ from .linear import matmul
 # Terms of a series, and the expected jumps at which it errs by 1e-16.
 _TERMS, _RADIUS = 11, 0.25
 _SHARED_TERMS, _SHARED_RADIUS = 44, 8.0
-_USUAL_SQUARINGS, _MOST_SQUARINGS = 6, 70
+# The squarings between two of these counts are skipped if no cell needs them.
+_STAGES = 0, 5, 70
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -33,12 +34,10 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _halvings(excess: Array, fewest: int) -> Array:
-    return jnp.clip(jnp.ceil(jnp.log2(stop_gradient(excess))), fewest, _MOST_SQUARINGS)
+    return jnp.clip(jnp.ceil(jnp.log2(stop_gradient(excess))), fewest, _STAGES[-1])
 
 
 def _squared(power: Array, squarings: Array, stochastic: bool, stages: tuple[int, ...]) -> Array:
-    """The squarings between each two `stages` are skipped if no cell needs them."""
-
     def square(power: Array, done: Array) -> tuple[Array, None]:
         squared = _product(power, power)
         if stochastic:
@@ -67,8 +66,7 @@ def exponential(generator: Inexact[Array, "state state cell"], stochastic: bool)
         return identity + _product(work, series) / term, None
 
     series = lax.scan(add_term, identity + work / _TERMS, jnp.arange(_TERMS - 1.0, 0, -1))[0]
-    stages = 0, _USUAL_SQUARINGS, _MOST_SQUARINGS
-    return _squared(series * jnp.exp(-fastest * shrink), squarings, stochastic, stages)
+    return _squared(series * jnp.exp(-fastest * shrink), squarings, stochastic, _STAGES)
 
 
 class Series(NamedTuple):
@@ -103,4 +101,4 @@ class Series(NamedTuple):
         high = jnp.stack([part ** (side * power) for power in range(side)])
         weights = (high[:, None] * low).reshape(count, -1)
         matrix = matmul(self.terms.reshape(count, -1).T, weights).reshape(states, states, -1)
-        return _squared(matrix, squarings, True, (0, 3, 12, _MOST_SQUARINGS))
+        return _squared(matrix, squarings, True, _STAGES)

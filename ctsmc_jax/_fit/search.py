@@ -54,7 +54,7 @@ class Search:
         self.curvature: Curvature | None = None
         self.inaccuracy, self.accurate = "", True
         self._sharp_at: Vector | None = None
-        self._follows_under, self._met_nan, self._audited = np.inf, False, False
+        self._to_beat, self._met_nan, self._audited = np.inf, False, False
         self._restart()
 
     def explore(self, guide: "Search | None") -> bool:
@@ -73,13 +73,13 @@ class Search:
                 return True
             return slow(point, gain)
 
-        self._follows_under = np.inf if guide is None else guide.point.loss + _RIVAL
+        self._to_beat = np.inf if guide is None else guide.point.loss
         for _ in range(_MOST_ROUNDS):
             if self._descend(enough):
                 break
             self._audit()
             self._precondition(careful=False)
-        behind, self._follows_under = self.point.loss > self._follows_under, np.inf
+        behind, self._to_beat = self.point.loss > self._to_beat + _RIVAL, np.inf
         return not (behind and self._follow(self.point, thrifty=True))
 
     def finish(self) -> None:
@@ -149,7 +149,7 @@ class Search:
     def _audit(self) -> bool:
         """A NaN nearby, or a long descent, may be the mesh's doing. True if it has been changed."""
         self._met_nan = False
-        if self.point.loss > self._follows_under:
+        if self.point.loss > self._to_beat:
             return False
         try:
             changed = self._objective.audit(self.point.theta)
@@ -205,7 +205,7 @@ class Search:
     def _move(self, point: Point) -> bool:
         """Accept a point, on another mesh if it needs one. True if the pins have changed."""
         journey = self._space.distance(point.theta, self._checked)
-        if np.abs(journey).max() <= _UNCHECKED or point.loss > self._follows_under:
+        if np.abs(journey).max() <= _UNCHECKED or point.loss > self._to_beat + _RIVAL:
             self.point = point
         elif error := self._follow(point):
             self._retreat(journey, error)

@@ -43,3 +43,17 @@ def test_msm_optima_from_its_start_and_from_ours(shared, name):
     if "summaries" in optimum:
         stays = fit.interval(lambda model: [1 / law.rate for law in model.chain.waiting[:3]])
         np.testing.assert_allclose(stays.se, optimum["summaries"]["mean_sojourn"]["se"], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_weibull_hazards_with_recoveries_do_not_climb_the_error_of_a_rough_mesh(shared):
+    columns = {"subject": "PTNUM", "time": "years", "value": "state"}
+    data = ct.read_table(shared / "data" / "cav.csv", **columns, exact_values=4)
+    edges = (1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)
+    shapes = 1.33, 0.48, 0.33, 1.03, 7.0, 0.67, 0.77
+    scales = 5, 230, 3.9, 2.5, 6.1, 11, 2.6
+    laws = [ct.Weibull(shape=k, scale=s) for k, s in zip(shapes, scales, strict=True)]
+    model = ct.Model(ct.CompetingRisks(dict(zip(edges, laws, strict=True)), states=(1, 2, 3, 4)))
+    fit = ct.fit(model, data, tol=1e-4, starts=1)
+    assert fit.converged
+    assert ct.log_likelihood(fit.model, data) == pytest.approx(-1947.415, abs=0.01)

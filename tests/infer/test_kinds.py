@@ -259,3 +259,13 @@ def test_a_chain_of_too_many_states_to_invert():
     close(smoothed.probs, exact(1.0).smoothed, 1e-5)
     slope = jax.jit(jax.grad(lambda stretch: ct.log_likelihood(model(stretch), data, mesh)))(1.0)
     close(slope, (exact(1.0001).log_likelihood - exact(0.9999).log_likelihood) / 2e-4, 1e-4)
+
+
+def test_competing_hazards_that_are_both_very_singular():
+    laws = {("A", "B"): ct.Weibull(shape=0.25, scale=2), ("A", "C"): ct.Weibull(shape=0.4, scale=1)}
+    model = ct.Model(ct.CompetingRisks(laws, states=list("ABC")), initial=[1, 0, 0])
+    # With v the first cumulative hazard, the density of leaving for B is smooth.
+    v = np.linspace(0, 0.5**0.25, 200_001)
+    exact = np.trapezoid(np.exp(-v - (2 * v**4) ** 0.4), v)
+    found = ct.log_likelihood(model, ct.Data([0, 1], list("AB")))
+    close(found, np.log(exact), 2e-6)
