@@ -9,8 +9,10 @@ ROOT = Path(__file__).parent.parent
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # As in ctsmc_jax/_compile.py, for the programs that tests compile themselves.
+# The workers use every core already, so splitting a compilation only adds to it.
+FLAGS = ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the suite's time, and the workers compile many of the same programs.
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
@@ -18,6 +20,12 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that the workers finish together."""
+    longest = "test_notebooks.py", "test_devices.py", "test_docs.py", "test_manual.py"
+    items.sort(key=lambda item: item.path.name not in longest)
 
 
 @pytest.fixture(scope="session")

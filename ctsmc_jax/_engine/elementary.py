@@ -15,10 +15,12 @@ _BIASED = 2.0**52 + 1023
 # log 2 in two parts, of which the first has exact products with whole numbers.
 _LOG_2, _LOG_2_REST = 0.6931471803691238, 1.9082149292705877e-10
 _BITS_OF_ONE, _BITS_OF_ROOT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
+# For fewer numbers the gain does not repay the longer compilation.
+_FEWEST = 128
 
 
 def _is_slow_in_xla(x: Array) -> bool:
-    return x.dtype == jnp.float64 and jax.default_backend() == "cpu"
+    return x.size >= _FEWEST and x.dtype == jnp.float64 and jax.default_backend() == "cpu"
 
 
 def _bits(x: Array) -> Array:

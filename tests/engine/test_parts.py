@@ -69,8 +69,8 @@ def test_the_fast_exp_and_log_are_good_to_the_last_digits(seed):
 
 
 def test_the_fast_exp_and_log_have_the_usual_limits_and_derivatives():
-    x = np.array([-np.inf, -1e30, -800, 0, 800, np.inf, np.nan])
-    np.testing.assert_array_equal(exp(x), [0, 0, 0, 1, np.inf, np.inf, np.nan])
+    x = np.repeat([-np.inf, -1e30, -800, 0, 800, np.inf, np.nan], 100)
+    np.testing.assert_array_equal(exp(x)[::100], [0, 0, 0, 1, np.inf, np.inf, np.nan])
     np.testing.assert_allclose(jax.hessian(exp)(2.0), np.exp(2), 1e-15)
     np.testing.assert_allclose(jax.hessian(positive_log)(2.0), -0.25, 1e-15)
 

@@ -241,24 +241,29 @@ def test_an_exact_death_after_singular_competing_hazards():
         close(float(found), expected, 2e-6)
 
 
-def test_a_chain_of_too_many_states_to_invert():
-    random, states = np.random.default_rng(0), np.arange(12)
-    jump = random.random((12, 12)) * (1 - np.eye(12))
+def too_many_states_to_invert(stretch):
+    states, jump = np.arange(12), np.random.default_rng(0).random((12, 12)) * (1 - np.eye(12))
+    laws = [ct.Gamma(shape=1.0 + x % 3, scale=stretch * (0.2 + x / 30)) for x in states]
+    chain = ct.Chain(jump / jump.sum(1, keepdims=True), laws)
+    return ct.Model(chain, ct.Normal(mean=states / 4, sd=0.5), initial=np.full(12, 1 / 12))
 
-    def model(stretch):
-        laws = [ct.Gamma(shape=1.0 + x % 3, scale=stretch * (0.2 + x / 30)) for x in states]
-        chain = ct.Chain(jump / jump.sum(1, keepdims=True), laws)
-        return ct.Model(chain, ct.Normal(mean=states / 4, sd=0.5), initial=np.full(12, 1 / 12))
 
-    def exact(stretch):
-        return solve_model(model(stretch), TIMES, VALUES)
+def test_many_states():
+    model = too_many_states_to_invert(1.0)
+    answer, smoothed = solve_model(model, TIMES, VALUES), ct.smooth(model, short_record())
+    close(smoothed.log_likelihood, answer.log_likelihood, BUDGET)
+    close(smoothed.probs, answer.smoothed, 1e-5)
 
-    data = short_record()
-    smoothed, mesh = ct.smooth(model(1.0), data), ct.make_mesh(model(1.0), data)
-    close(smoothed.log_likelihood, exact(1.0).log_likelihood, BUDGET)
-    close(smoothed.probs, exact(1.0).smoothed, 1e-5)
-    slope = jax.jit(jax.grad(lambda stretch: ct.log_likelihood(model(stretch), data, mesh)))(1.0)
-    close(slope, (exact(1.0001).log_likelihood - exact(0.9999).log_likelihood) / 2e-4, 1e-4)
+
+@pytest.mark.slow
+def test_two_derivatives_for_many_states():
+    model, data = too_many_states_to_invert, short_record()
+    mesh = ct.make_mesh(model(1.0), data)
+    slope = jax.grad(lambda stretch: ct.log_likelihood(model(stretch), data, mesh))
+    first, second = jax.jit(lambda stretch: jax.jvp(slope, (stretch,), (1.0,)))(1.0)
+    low, at, high = (solve_model(model(s), TIMES, VALUES).log_likelihood for s in (0.999, 1, 1.001))
+    close(first, (high - low) / 2e-3, 1e-4)
+    close(second, (high - 2 * at + low) / 1e-6, 1e-3)
 
 
 def test_competing_hazards_that_are_both_very_singular():
