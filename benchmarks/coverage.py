@@ -1,6 +1,6 @@
 """How often fits converge, and how often their 95% intervals cover the truth.
 
-    python benchmarks/coverage.py [--sets 200] [--subjects 120]
+    python benchmarks/coverage.py [--sets 200] [--subjects 100]
 
 Each data set is drawn from one hidden two-state chain with Weibull stays, seen through noise at
 random times. Each fit is given a start that is far from the truth, and otherwise the defaults.
@@ -61,7 +61,7 @@ def trial(truth, subjects, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sets", type=int, default=200, help="how many data sets")
-    parser.add_argument("--subjects", type=int, default=120, help=f"of {ROWS} rows, in each set")
+    parser.add_argument("--subjects", type=int, default=100, help=f"of {ROWS} rows, in each set")
     options = parser.parse_args()
     count = options.sets
     jax.config.update("jax_enable_x64", True)

@@ -188,7 +188,8 @@ def grade(
     blocks = 2 + np.interp(np.log(oldest), log_age, marks) * tol ** (-0.5 / order) / 5
     young = (hazard > 1e-8) & (hazard < 0.05) & remembers[:, None]
     least = float(_shape(hazard)[young].min()) if young.any() else 2.0
-    bunch = 2 if least > 0.9 else 4 if least > (0.24 if tol > 5e-7 else 0.35) else 6
+    # A comparison hardly sees these rules' error. Bunching by 4 loses 1e-7 a row at shape 0.2.
+    bunch = 2 if least > 0.9 else 4 if least > (0.21 if tol > 5e-7 else 0.35) else 6
     stiff = bool(min(longest, np.inf if gap is None else gap) > 30 * median.min())
     blocks = more_blocks(min(blocks * (2.5 if prehistory else 1), _MOST_GUESSED_BLOCKS))
     sizes = Sizes(order, blocks, bunch, stiff, prehistory)

@@ -33,10 +33,10 @@ def _pairs(problem: Problem) -> Any:
     return geometry(problem).pair
 
 
-def scheduled(planner: Planner, mesh: Mesh) -> tuple[Mesh, Problem]:
-    """The mesh with the merges of its history worked out, and its padded problem."""
+def scheduled(planner: Planner, mesh: Mesh, least: int = 0) -> tuple[Mesh, Problem]:
+    """The mesh with its history's merges worked out, and its problem padded to `least` cells."""
     cells = own_cells(mesh, roomy=True)
-    problem = pad(assemble(planner.model, planner.data, planner.record, cells))
+    problem = pad(assemble(planner.model, planner.data, planner.record, cells), least)
     if cells.scheme is None or mesh._layout.pair is not None:
         return mesh, problem
     pairs = np.asarray(_pairs(problem))
@@ -83,10 +83,13 @@ class Trial:
         weights = np.ones(data.n_subjects) if data.weights is None else np.asarray(data.weights)
         # Weights in the thousands stand for copies of subjects, and so for as many more rows.
         self.weights = (weights / max(weights.mean() / 10, 1))[stops.subject]
+        self._cells = 0
         self.possible: np.ndarray | None = None
 
     def run(self, mesh: Mesh) -> tuple[Mesh, Outcome]:
-        mesh, problem = scheduled(self.planner, mesh)
+        # A coarse mesh shares the program that was compiled for the finer one.
+        self._cells = max(self._cells, mesh._layout.visit.size)
+        mesh, problem = scheduled(self.planner, mesh, self._cells)
         return mesh, jax.tree.map(np.asarray, self.kernel(self.planner.model, problem))
 
     def _possible(self) -> np.ndarray:

@@ -125,6 +125,12 @@ class Planner:
         stops = self.record.stops
         return (stops.gap > 0) & (True if stops.watched is None else ~stops.watched)
 
+    def keep_up_with(self, mesh: Mesh) -> None:
+        """Use no lighter quadrature than this mesh has, so that a check of it is the finer one."""
+        if (theirs := mesh._recipe.sizes) is not None:
+            bunch, stiff = max(self.sizes.bunch, theirs.bunch), self.sizes.stiff or theirs.stiff
+            self.sizes = self.sizes._replace(bunch=bunch, stiff=stiff)
+
     def first_counts(self) -> np.ndarray:
         density = cells_per_tick(self.tol, self.sizes.order, self.record.after_peek)
         wanted = 1 if self.markov else np.clip(np.ceil(density * self.lengths), 1, MAX_CELLS)

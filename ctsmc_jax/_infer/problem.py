@@ -94,10 +94,13 @@ def _grow(array: Any, size: int, fill: Any = 0) -> Any:
     return grown
 
 
-def pad(problem: Problem) -> Problem:
-    """Round a concrete problem up to one of a few sizes. Padding belongs to no subject."""
+def pad(problem: Problem, cells: int = 0) -> Problem:
+    """Round a concrete problem up to one of a few sizes, with room for this many `cells` too.
+
+    Padding belongs to no subject.
+    """
     layout, (used, lanes) = problem.layout, problem.layout.visit.shape
-    steps = -(-round_up(used * lanes, _FEWEST_CELLS) // lanes)
+    steps = -(-round_up(max(used * lanes, cells), _FEWEST_CELLS) // lanes)
     rows = round_up(max(len(problem.stops.gap), len(problem.row_stop)), _FEWEST_ROWS)
     subjects = round_up(len(problem.weights), _FEWEST_SUBJECTS)
     stops = jax.tree.map(lambda leaf: _grow(leaf, rows), problem.stops)

@@ -177,6 +177,7 @@ def _with_rounding(planner: Planner, mesh: Mesh, exact: Totals) -> Mesh:
 def improve(planner: Planner, mesh: Mesh | None, slack: float = 1) -> Mesh:
     """The mesh itself if it meets the tolerance for the planner's model, and else a new one."""
     if mesh is not None and mesh._plan is not None:
+        planner.keep_up_with(mesh)
         trial = Trial(planner, filtering, slack)
         counts = np.maximum(mesh._plan.counts, planner.first_counts())
         level = max(mesh._recipe.order - planner.sizes.order, 0)
