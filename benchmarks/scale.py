@@ -1,7 +1,8 @@
 """Long records, many subjects and many states, each in a process of its own."""
 
+import re
 import resource
-import sys
+from pathlib import Path
 
 import jax
 
@@ -17,6 +18,14 @@ SIZES += [(1000, 4, 1), (1000, 16, 1), (1000, 64, 1)]
 LARGEST = [(1_000_000, 4, 1), (1_000_000, 4, 100_000)]
 
 
+def peak_bytes():
+    """Linux's `ru_maxrss` starts at the parent process's peak, so it serves only elsewhere."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def measure(rows, states, subjects):
     model, data = study("weibull", rows, states, subjects)
     meshing, mesh = once(ct.make_mesh, model, data, TOL)
@@ -25,9 +34,7 @@ def measure(rows, states, subjects):
     times = [
         min(once(each, *given)[0] for _ in range(1 + 2 * (rows <= 10_000))) for each in programs
     ]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-        30 if sys.platform == "darwin" else 20
-    )
+    peak = peak_bytes() / 2**30
     return [*map(seconds, [meshing, *times]), f"{peak:.2f} GiB", f"{padding(mesh):.1%}"]
 
 
