@@ -24,7 +24,7 @@ def equilibrium(
     reached = jnp.cumsum(log_stay[:, -1], axis=1)
     at_edge = jnp.pad(reached[:, :-1], ((0, 0), (1, 0), (0, 0)))
     density = jnp.exp(at_edge[:, None] + log_stay[:, :-1]) * widths
-    finite = jnp.isfinite(means)
+    finite = jnp.isfinite(means) & (means > 0)  # cells that fill up a chunk have means of 0
     rate = jnp.where(finite, 1 / jnp.where(finite, means, 1), 0)
     mass = combine(rule.weights * basis(order, rule.nodes), density) * rate[:, None, None]
     beyond = jnp.where(reached[:, -1] > _SPENT, 1 - mass.sum((1, 2)), 0)

@@ -50,6 +50,17 @@ def test_gradients_and_hessians_for_shapes_from_a_fifth_to_a_hundred(build):
             np.testing.assert_allclose(found, expected, 1e-5, 1e-5)
 
 
+def test_the_gradient_of_an_equilibrium_start_ignores_the_cells_that_fill_a_chunk():
+    def model(scales):
+        return erlang(scales=scales, start="equilibrium")
+
+    data, scales = short_record(), np.array([0.5, 0.3, 0.2])
+    mesh = ct.make_mesh(model(scales), data)
+    found = jax.jit(jax.grad(lambda at: ct.log_likelihood(model(at), data, mesh)))(scales)
+    exact = differences(lambda at: solve_model(model(at), TIMES, VALUES).log_likelihood, scales)
+    close(found, exact, 1e-4)
+
+
 @pytest.mark.slow
 def test_the_gradient_in_every_parameter_with_every_kind_of_row():
     laws = {
