@@ -182,10 +182,11 @@ def _log_cumulative_hazard(initial: Array, generator: Array, log_age: Array) -> 
     powers = floats(np.arange(1, coefficients.shape[1] + 1)) * jnp.minimum(log_steps, 1.0)[:, None]
     # Dozens of phases in a row can underflow for several steps; the curve then levels off.
     floor = by_precision(1e-150, 1e-16)
+    first_step = (counts == 0) & (_dot(initial, step.absorbed) > floor)
     log_absorbed = jnp.where(
-        (counts == 0) & (_dot(initial, step.absorbed) > floor),
+        first_step,
         log_weighted_sum(coefficients, powers),
-        masked_log(absorbed, float(np.log(floor)), floor),
+        masked_log(jnp.where(first_step, 1.0, absorbed), float(np.log(floor)), floor),
     )
     late = absorbed > 0.5
     log_tail = jnp.where(late, whole.log_survival + jnp.log1p(-last), log_absorbed)

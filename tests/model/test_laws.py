@@ -185,6 +185,17 @@ def test_phase_type_has_the_curvature_of_the_gamma_law_that_it_equals():
     np.testing.assert_allclose(found[:8], expected[:8], rtol=1e-7)
 
 
+def test_a_phase_type_hazard_has_two_derivatives_at_the_least_ages_in_float32():
+    def hazard(log_rate, age):
+        generator = jnp.exp(log_rate) * jnp.array([[-2, 1.5], [0, -1]])
+        law = ct.PhaseType(initial=[1, 0], generator=generator)
+        return -jax.grad(law.log_survival)(age)
+
+    with jax.enable_x64(False):
+        curvature = jax.jit(jax.vmap(jax.grad(jax.grad(hazard)), (None, 0)))
+        np.testing.assert_allclose(curvature(0.0, np.logspace(-17, -11, 7)), 0.5, 1e-4)
+
+
 def test_known_values_of_gamma_and_weibull():
     values, slopes = derivatives(ct.Gamma(shape=2, scale=1), AGES)
     assert values[7] == pytest.approx(-800 + np.log(801), rel=1e-14)
