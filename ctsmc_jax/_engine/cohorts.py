@@ -237,6 +237,6 @@ class Cohorts(eqx.Module):
         aged = equilibrium(hazards, factor, cell.means, operator.widths, self.scheme.order)
         return Instant(
             hazards.by_state(leaving[:, None] * route),
-            passage.probe.mean(1) * jnp.exp(-passage.trace.scale) * total,
+            passage.probe.mean(1) * capped_exp(-passage.trace.scale) * total,
             (passage.weight * aged).sum(1) * jnp.exp(-scale) * total,
         )

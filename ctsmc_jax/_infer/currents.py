@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from .._compile import compiled
 from .._data.frames import to_frame
 from .._data.table import Data
 from .._engine.cell import Cell, Passage
+from .._engine.scaled import Alive
 from .._engine.sweeps import forward_backward
 from .._errors import ModelError
 from .._model.model import Model
@@ -81,7 +83,11 @@ def _currents(model: Model, problem: Problem) -> Outcome:
     assert stops.peek is not None
 
     def report(_: None, operators: Any, cells: Cell, passages: Passage, __: None) -> tuple:
-        return None, method.instant(operators, cells, passages)
+        # Elsewhere than at a peek there may be no mass, and dividing by it would spoil gradients.
+        assert cells.peek is not None
+        mass, scale = passages.alive
+        alive = Alive(jnp.where(cells.peek, mass, 1), jnp.where(cells.peek, scale, 0))
+        return None, method.instant(operators, cells, passages._replace(alive=alive))
 
     seen, _, instants = forward_backward(method, cells, problem.used, report, complete=True)
     flow, backward_in, beta = (at_stops(problem, each) for each in instants)
@@ -91,7 +97,9 @@ def _currents(model: Model, problem: Problem) -> Outcome:
     usual = under_covariates(
         model, problem, jnp.arange(len(stops.gap)), lambda *given: embedded(*given)[0]
     )
-    direction = jnp.where(out != 0, flow / jnp.where(out != 0, out, 1), usual)
+    # The derivative of a quotient squares the divisor, so that is brought to 1 first.
+    shares = jnp.where(out != 0, flow / stop_gradient(jnp.where(out != 0, out, 1)), 1)
+    direction = jnp.where(out != 0, shares / shares.sum(2, keepdims=True), usual)
     backward_out = (direction * backward_in[:, None]).sum(2)
     if stops.watched is not None:
         flow = flow * ~stops.watched[:, None, None]

@@ -61,6 +61,23 @@ def test_the_gradient_of_an_equilibrium_start_ignores_the_cells_that_fill_a_chun
     close(found, exact, 1e-4)
 
 
+@pytest.mark.parametrize("build", [markov, erlang])
+def test_the_gradient_of_every_current(build):
+    data, at, scales = short_record(), np.array([0.2, 1.7, 3.9]), np.array([0.5, 0.3, 0.2])
+    mesh = ct.make_mesh(build(scales=scales), data)
+
+    def exact(scales):
+        return vars(solve_model(build(scales=scales), TIMES, VALUES).currents(at, "after"))
+
+    def total(scales):
+        currents = ct.currents(build(scales=scales), data, at, mesh)
+        return sum(getattr(currents, name).sum() for name in names)
+
+    names = list(exact(scales))
+    expected = differences(lambda scales: np.sum(list(exact(scales).values())), scales)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(scales), expected, 1e-3)
+
+
 @pytest.mark.slow
 def test_the_gradient_in_every_parameter_with_every_kind_of_row():
     laws = {
