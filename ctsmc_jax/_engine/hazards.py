@@ -191,7 +191,7 @@ def gather(channels: Channels, degree: int | None, entered: np.ndarray | None = 
         tuple(_stack([channels.laws[i] for i in group], degree) for group in groups),
         route,
         log_weight,
-        reachable((owner[:, :, None] * route[:, None]).sum(0)),
+        reachable((route[:, None] * owner[:, :, None]).sum(0)),
         source,
         channels.kind == "drawn",
         tuple(sum(kept[index] for index in group) for group in groups),
