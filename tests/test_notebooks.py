@@ -8,11 +8,11 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.conftest import slow_but
+
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 MAX_BYTES = 400_000
 LOCAL_PATH = re.compile(r"(?<![\w.])/(home|Users|root|tmp|work|usr|opt)/|site-packages|\b[A-Z]:\\")
-
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
 def outputs(notebook):
@@ -30,7 +30,7 @@ def texts(notebook):
         yield from (text for kind, text in output.get("data", {}).items() if "text/" in kind)
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_is_committed_as_run(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
@@ -41,7 +41,11 @@ def test_it_is_committed_as_run(path):
     assert not [text for text in texts(notebook) if LOCAL_PATH.search(text)]
 
 
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    slow_but([path for path in NOTEBOOKS if path.stem != "numpyro"], NOTEBOOKS),
+    ids=lambda path: path.stem,
+)
 def test_it_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
     for option in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):

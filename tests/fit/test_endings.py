@@ -76,6 +76,7 @@ def test_a_runaway_that_no_mesh_can_follow_is_an_ending(monkeypatch):
     assert "no mesh" in fit.message
 
 
+@pytest.mark.slow
 def test_an_absorbing_state_adds_no_parameter():
     fit = ct.fit(WEIBULL, ct.Data([0, 1, 50], list("ABB")))
     assert fit.aic == pytest.approx(4 - 2 * fit.log_likelihood)

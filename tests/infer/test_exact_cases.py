@@ -57,9 +57,7 @@ def test_a_mesh_meets_its_tolerance_and_knows_its_error(cases, name):
     assert mesh.error <= 1e-6
 
 
-@pytest.mark.parametrize(
-    "name", slow_but(["erlang", "erlang-exact-jumps", "erlang-bursts"], POSTERIORS)
-)
+@pytest.mark.parametrize("name", slow_but(["erlang", "erlang-bursts"], POSTERIORS))
 def test_marginals(cases, name):
     model, data = exact_cases.model_and_data(cases[name])
     expect = cases[name]["expect"]

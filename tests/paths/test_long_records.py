@@ -55,6 +55,7 @@ def test_ten_thousand_rows_take_linear_work_in_bounded_batches(monkeypatch):
     assert work[1] < 12 * work[0]
 
 
+@pytest.mark.slow
 def test_a_long_record_beside_a_short_one(monkeypatch):
     model, times = erlang(), np.append(np.arange(3.0), np.arange(25) * 0.4)
     data, _ = ct.simulate(KEY, model, times, ["short"] * 3 + ["long"] * 25)
