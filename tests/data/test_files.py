@@ -193,7 +193,8 @@ def test_a_state_may_be_called_na_or_none(read):
         ((CLEAN + "2,1,é,0\n").encode() + b"2,2,\xe9,0\n", "line 7.*not UTF-8"),
         (b"PAR1 cut off", "as Parquet"),
         (b"PK\x03\x04 cut off", "as a workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], "cannot be read"),
+        # Named, since workers must agree on a case's name and gzip's header holds the time.
+        pytest.param(gzip.compress(CLEAN.encode())[:-9], "cannot be read", id="gzip cut off"),
     ],
 )
 def test_faults_are_named_with_their_line(read, content, message):
