@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from .._model.logspace import quotient
 from .exits import leave
 from .hazards import Hazards
 from .history import young_edges
@@ -25,7 +26,7 @@ def equilibrium(
     at_edge = jnp.pad(reached[:, :-1], ((0, 0), (1, 0), (0, 0)))
     density = jnp.exp(at_edge[:, None] + log_stay[:, :-1]) * widths
     finite = jnp.isfinite(means) & (means > 0)  # cells that fill up a chunk have means of 0
-    rate = jnp.where(finite, 1 / jnp.where(finite, means, 1), 0)
+    rate = quotient(finite.astype(means.dtype), jnp.where(finite, means, 1))
     mass = combine(rule.weights * basis(order, rule.nodes), density) * rate[:, None, None]
     beyond = jnp.where(reached[:, -1] > _SPENT, 1 - mass.sum((1, 2)), 0)
     beyond = jnp.where(finite, beyond, 1)

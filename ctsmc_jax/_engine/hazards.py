@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from .._model.channels import Channels
 from .._model.laws import Weibull
+from .._model.logspace import quotient
 from .elementary import exp, positive_log
 from .linear import combine, reachable
 from .scaled import EMPTY
@@ -125,7 +126,7 @@ def modify(hazards: Hazards, log_ratios: Array | None) -> Modified:
     scaled = route * jnp.exp(hazards.of_source(log_ratios))
     before, after = route.sum(1), scaled.sum(1)
     factor = jnp.where(before > 0, after, 1) / jnp.where(before > 0, before, 1)
-    return Modified(factor, scaled / factor[:, None])
+    return Modified(factor, quotient(scaled, factor[:, None]))
 
 
 def _evaluate(family: Any, ages: Array) -> Array:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from .._compile import compiled
@@ -15,6 +14,7 @@ from .._engine.cell import Cell, Passage
 from .._engine.scaled import Alive
 from .._engine.sweeps import forward_backward
 from .._errors import ModelError
+from .._model.logspace import quotient
 from .._model.model import Model
 from .._model.moments import embedded
 from .inputs import at_stops, method_and_cells, totals, under_covariates
@@ -97,9 +97,7 @@ def _currents(model: Model, problem: Problem) -> Outcome:
     usual = under_covariates(
         model, problem, jnp.arange(len(stops.gap)), lambda *given: embedded(*given)[0]
     )
-    # The derivative of a quotient squares the divisor, so that is brought to 1 first.
-    shares = jnp.where(out != 0, flow / stop_gradient(jnp.where(out != 0, out, 1)), 1)
-    direction = jnp.where(out != 0, shares / shares.sum(2, keepdims=True), usual)
+    direction = jnp.where(out != 0, quotient(flow, out), usual)
     backward_out = (direction * backward_in[:, None]).sum(2)
     if stops.watched is not None:
         flow = flow * ~stops.watched[:, None, None]

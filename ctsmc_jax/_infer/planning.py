@@ -17,6 +17,7 @@ from .._model.laws import Exponential
 from .._model.model import Model
 from .._model.waiting import Waiting, is_built_in
 from .mesh import MAX_CELLS, Mesh, Plan, Recipe, graded, marked
+from .ratios import check_ratios
 from .record import Record
 
 MAX_CELLS_IN_GAP = 100_000
@@ -64,6 +65,7 @@ class Planner:
         total_only: bool = False,
     ) -> None:
         self.model, self.data, self.record, self.tol = model, data, record, tol
+        check_ratios(model, record.stops)
         self.total_only = total_only
         self.markov = is_markov(model.chain) and not history
         self.large = len(record.stops.gap) > LARGE

@@ -23,6 +23,7 @@ from .labels import (
     state_labels,
 )
 from .laws import Exponential
+from .logspace import quotient
 from .values import SUM_TOLERANCE, as_floats, check_probabilities
 from .waiting import Waiting, require_law
 
@@ -68,17 +69,17 @@ class Chain(eqx.Module):
         labels = state_labels(states, len(matrix))
         off_diagonal = ~np.eye(len(labels), dtype=bool)
         if is_traced(matrix):
-            xp, rates = jnp, jnp.where(off_diagonal, matrix, 0.0)
+            divide, rates = quotient, jnp.where(off_diagonal, matrix, 0.0)
             absorbing = _concrete_zero_rows(Q, len(labels))
         else:
             _check_generator(np.asarray(matrix, np.float64), labels)
-            xp, rates = np, np.where(off_diagonal, np.asarray(matrix), 0.0)
+            divide, rates = np.divide, np.where(off_diagonal, np.asarray(matrix), 0.0)
             absorbing = [not row.any() for row in rates]
         totals = rates.sum(1)
         waiting = [
             None if idle else Exponential(rate=totals[x]) for x, idle in enumerate(absorbing)
         ]
-        return cls(rates / xp.where(totals == 0, 1.0, totals)[:, None], waiting, labels)
+        return cls(divide(rates, (totals + (totals == 0))[:, None]), waiting, labels)
 
     def __repr__(self) -> str:
         return table_text(self._title(), self._rows())

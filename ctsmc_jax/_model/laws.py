@@ -18,6 +18,7 @@ from .logspace import (
     log_hazard_of_tail,
     log_softplus,
     log_weighted_sum,
+    quotient,
     saturating_exp,
     split_at,
 )
@@ -61,8 +62,7 @@ class Exponential(_Invertible):
 
     def mean(self) -> Float[Array, ""]:
         # A traced generator gives its absorbing states the rate 0.
-        absorbing = self.rate == 0
-        return jnp.where(absorbing, jnp.inf, 1 / jnp.where(absorbing, 1.0, self.rate))
+        return jnp.where(self.rate == 0, jnp.inf, quotient(floats(1), self.rate))
 
     def _log_cumulative_hazard(self, log_age: Array) -> Array:
         return log_age + jnp.log(self.rate)

@@ -1,4 +1,4 @@
-"""Logarithms and exponentials whose first two derivatives stay finite.
+"""Logarithms, exponentials and quotients whose first two derivatives stay finite.
 
 A branch that is not taken gets a harmless input, because `where` turns its infinite derivative
 into NaN.
@@ -24,6 +24,25 @@ def largest_exponent() -> float:
 
 def floats(value: ArrayLike) -> Array:
     return jnp.asarray(value, dtype=float_dtype())
+
+
+@jax.custom_jvp
+def quotient(part: Array, whole: Array) -> Array:
+    """`part / whole`, or `part` where `whole` is 0.
+
+    JAX's own derivative squares the divisor. Past the square root of the float range that gives
+    NaN or, for a large divisor, a gradient that silently lacks a term.
+    """
+    return part / jnp.where(whole == 0, 1, whole)
+
+
+@quotient.defjvp
+def _quotient_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (part, whole), (part_change, whole_change) = primals, tangents
+    value, inverse = quotient(part, whole), quotient(jnp.ones_like(whole), whole)
+    return value, (part_change - jnp.where(whole == 0, 0, value) * whole_change) * inverse
 
 
 def split_at(value: Array, limit: float) -> tuple[Array, Array]:

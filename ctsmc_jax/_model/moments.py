@@ -9,9 +9,9 @@ from .chains import AnyChain
 from .channels import channels
 from .graph import reachable
 from .laws import Exponential, weighted_mean
-from .logspace import floats, scaled_terms
+from .logspace import floats, masked_log, quotient, saturating_exp, scaled_terms
 from .quadrature import Panels, panels, with_slope
-from .waiting import Waiting
+from .waiting import Waiting, is_built_in
 
 Laws = tuple[Waiting, ...]
 
@@ -29,16 +29,15 @@ def embedded(
     rows, means = [floats(np.zeros(count))] * count, [floats(np.inf)] * count
     for x in sorted(set(exits.source)):
         own = slice(exits.source.index(x), exits.source.index(x) + exits.source.count(x))
-        route, ratios = exits.route[own], None
+        route, log_factors = exits.route[own], None
         if log_ratios is not None:
-            route = route * jnp.exp(log_ratios[x])
-            ratios = route.sum(1)
-            ratios = jnp.where(ratios == 0, 1.0, ratios)
-            route = route / ratios[:, None]
+            route, shift = scaled_terms(route, log_ratios[x])
+            log_factors = masked_log(route.sum(1), 0.0) + shift
+            route = quotient(route, route.sum(1, keepdims=True))
         if exits.weight is None or len(route) == 1:
-            shares, means[x] = _race(exits.laws[own], ratios)
+            shares, means[x] = _race(exits.laws[own], log_factors)
         else:
-            shares, means[x] = _draw(exits.laws[own], exits.weight[own], ratios)
+            shares, means[x] = _draw(exits.laws[own], exits.weight[own], log_factors)
         rows[x] = (shares[:, None] * route).sum(0)
     return jnp.stack(rows), jnp.stack(means)
 
@@ -57,47 +56,60 @@ def stationary(
     time = jnp.where(recurrent, visits * jnp.where(endless, 1.0, means), 0.0)
     time = jnp.where((recurrent & endless).any(), recurrent & endless, time)
     unique = recurrent.any() & ((recurrent & endless).sum() <= 1)
-    return jnp.where(unique, time / time.sum(), jnp.nan)
+    return jnp.where(unique, quotient(time, time.sum()), jnp.nan)
 
 
-def _race(laws: Laws, ratios: Array | None) -> tuple[Float[Array, " law"], Array]:
+def _race(laws: Laws, log_factors: Array | None) -> tuple[Float[Array, " law"], Array]:
     """The chance that each clock rings first, and the mean time until one does."""
-    if len(laws) == 1 and ratios is None:
+    if len(laws) == 1 and log_factors is None:
         return floats(np.ones(1)), floats(laws[0].mean())
-    ratios = floats(np.ones(len(laws))) if ratios is None else ratios
+    logs = floats(np.zeros(len(laws))) if log_factors is None else log_factors
     rates = [law.rate for law in laws if type(law) is Exponential]
     if len(rates) == len(laws):
-        scaled = ratios * jnp.stack(rates)
-        total = jnp.where(scaled.sum() == 0, 1.0, scaled.sum())
-        return scaled / total, jnp.where(scaled.sum() == 0, jnp.inf, 1 / total)
-    edges = [law._edges(jnp.log(ratio)) for law, ratio in zip(laws, ratios, strict=True)]
+        scaled = jnp.exp(logs) * jnp.stack(rates)
+        total = scaled.sum()
+        return quotient(scaled, total), jnp.where(total == 0, jnp.inf, quotient(floats(1), total))
+    edges = [law._edges(log_factor) for law, log_factor in zip(laws, logs, strict=True)]
     rule = panels(jnp.concatenate(edges), jnp.stack([own.max() for own in edges]).min())
-    hazards, slopes = (ratios[:, None] * part for part in _cumulative_hazards(laws, rule))
+    hazards, slopes = _cumulative_hazards(laws, rule, log_factors)
     shares, mean = _outcome(rule, hazards.sum(0), hazards[:, 0], slopes)
     return (shares if len(laws) > 1 else jnp.ones_like(shares)), mean
 
 
-def _draw(laws: Laws, weights: Array, ratios: Array | None) -> tuple[Float[Array, " law"], Array]:
-    """The same for a clock drawn on entry, where `ratios` scale the cause-specific hazards."""
-    if ratios is None:
+def _draw(
+    laws: Laws, weights: Array, log_factors: Array | None
+) -> tuple[Float[Array, " law"], Array]:
+    """The same for a clock drawn on entry, where the factors scale the cause-specific hazards."""
+    if log_factors is None:
         return weights, weighted_mean(weights, jnp.stack([law.mean() for law in laws]))
-    smallest = jnp.minimum(jnp.log(ratios).min(), 0.0)
-    edges = [law._edges(shift) for law in laws for shift in (smallest, jnp.log(ratios).max())]
+    smallest = jnp.minimum(log_factors.min(), 0.0)
+    edges = [law._edges(shift) for law in laws for shift in (smallest, log_factors.max())]
     edges = jnp.concatenate(edges)
     rule = panels(edges, edges.max())
-    hazards, slopes = _cumulative_hazards(laws, rule)
+    hazards = _cumulative_hazards(laws, rule, None)[0]
+    scaled, slopes = _cumulative_hazards(laws, rule, log_factors)
     alive = scaled_terms(weights, -hazards.T)[0].T
-    slopes = ratios[:, None] * slopes * alive / alive.sum(0)
-    early = ratios * weights * -jnp.expm1(-hazards[:, 0])
+    slopes = slopes * alive / alive.sum(0)
+    early = weights * scaled[:, 0]  # so few have left that the weights still hold
     return _outcome(rule, early.sum() + rule.running_integral(slopes.sum(0)), early, slopes)
 
 
-def _cumulative_hazards(laws: Laws, rule: Panels) -> tuple[Array, Array]:
+def _cumulative_hazards(laws: Laws, rule: Panels, log_factors: Array | None) -> tuple[Array, Array]:
     """Each law's cumulative hazard and its derivative in log age, `[law, point]`."""
-    return with_slope(
-        lambda log_age: -jnp.stack([law.log_survival(jnp.exp(log_age)) for law in laws]),
-        rule.log_ages,
-    )
+
+    def at(log_age: Array) -> Array:
+        if log_factors is None:
+            return -jnp.stack([law.log_survival(jnp.exp(log_age)) for law in laws])
+        return jnp.stack([_scaled(*pair, log_age) for pair in zip(laws, log_factors, strict=True)])
+
+    return with_slope(at, rule.log_ages)
+
+
+def _scaled(law: Waiting, log_factor: Array, log_age: Array) -> Array:
+    """The cumulative hazard times a factor, which may undo what would saturate a built-in law."""
+    if is_built_in(type(law)):
+        return saturating_exp(law._log_cumulative_hazard(log_age) + log_factor)
+    return -law.log_survival(jnp.exp(log_age)) * jnp.exp(log_factor)
 
 
 def _outcome(

@@ -1,6 +1,8 @@
 """The currents against a phase expansion, and the paper's routes from them to the posterior."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -117,3 +119,21 @@ def test_the_jump_count_of_a_long_record():
     probs = ct.jump_counts(markov(scales=(1, 1, 1)), ct.Data(times, times * np.nan)).probs[0]
     close(probs, stats.poisson(700).pmf(np.arange(len(probs))), 1e-8)
     close(probs.sum(), 1, 1e-6)
+
+
+def test_the_slope_of_a_rare_exit_in_float32():
+    """The rates' squares underflow. Only where the exit leads depends on them."""
+    with jax.enable_x64(False):
+        data = ct.Data([0, 1], [np.nan, 2])
+        mesh = ct.Mesh.uniform(data, 1)
+
+        def after_leaving(log_rate):
+            rates = {(0, 1): jnp.exp(log_rate), (0, 2): 3e-22}
+            chain = ct.CompetingRisks({edge: ct.Exponential(rate=r) for edge, r in rates.items()})
+            model = ct.Model(chain, ct.Normal(mean=[0, 1, 2], sd=1), initial=[1, 0, 0])
+            return ct.currents(model, data, [0.5], mesh).backward_out[0, 0]
+
+        value, slope = jax.jit(jax.value_and_grad(after_leaving))(np.log(1e-22))
+    stay, one, two = stats.norm.pdf(2, [0, 1, 2])
+    close(value, (one / 4 + 3 * two / 4) / stay, 1e-4)
+    close(slope, 3 / 16 * (one - two) / stay, 1e-4)
