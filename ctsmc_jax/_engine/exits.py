@@ -13,6 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
+from .._model.logspace import quotient
 from .elementary import exp
 from .hazards import Hazards
 from .linear import combine
@@ -61,8 +62,7 @@ def _since_start(logs: Array) -> Array:
 
 def _ratio(part: Array, whole: Array) -> Array:
     """A share that serves only as a point of expansion, and so needs no gradient."""
-    part, whole = stop_gradient((part, whole))
-    return part / jnp.where(whole != 0, whole, 1)
+    return quotient(*stop_gradient((part, whole)))
 
 
 def _drawn(hazards: Hazards, logs: Array) -> tuple[Array, Array]:

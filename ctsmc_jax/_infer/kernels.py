@@ -10,6 +10,7 @@ from .._compile import compiled
 from .._engine.cell import Cell, Passage
 from .._engine.scaled import Seen
 from .._engine.sweeps import forward, forward_backward
+from .._model.logspace import quotient
 from .._model.model import Model
 from .inputs import Totals, at_stops, method_and_cells, over_gaps, totals
 from .problem import Problem
@@ -35,8 +36,7 @@ class Posterior(NamedTuple):
 def filtered(problem: Problem, seen: Seen) -> Float[Array, "stop state"]:
     """P(state at each stop | rows up to it); zeros once a subject's rows are impossible."""
     mass = at_stops(problem, seen.mass)
-    total = mass.sum(1, keepdims=True)
-    return mass / jnp.where(total != 0, total, 1)
+    return quotient(mass, mass.sum(1, keepdims=True))
 
 
 @compiled

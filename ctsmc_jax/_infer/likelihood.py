@@ -19,11 +19,6 @@ def subject_log_likelihoods(model: Model, problem: Problem) -> Float[Array, " su
     return filtering(model, problem).totals.log_likelihood
 
 
-def total_log_likelihood(model: Model, problem: Problem) -> Float[Array, ""]:
-    """The weighted sum over a problem's subjects."""
-    return weighted_total(subject_log_likelihoods(model, problem), problem.weights)
-
-
 def total(outcome: Outcome, data: Data) -> Float[Array, ""]:
     """The weighted sum over the data's subjects."""
     by_subject = outcome.totals.log_likelihood[: data.n_subjects]

@@ -102,7 +102,6 @@ class Planner:
     def _grade(self) -> tuple[Grading, Sizes]:
         model, stops = self.model, self.record.stops
         gap = float(np.median(stops.gap[stops.gap > 0])) if stops.gap.any() else 1.0
-        spans = np.add.reduceat(stops.gap, np.flatnonzero(stops.first))
         log_age = np.log(gap) + LOG_AGES
         return grade(
             log_age,
@@ -112,7 +111,7 @@ class Planner:
             prehistory=model.start == "equilibrium" or stops.peek is not None,
             outliers=self.large and not self.total_only,
             gap=gap if self.large else None,
-            span=max(float(spans.max()), gap) if self.large else None,
+            span=max(stops.longest_span(), gap) if self.large else None,
         )
 
     @property

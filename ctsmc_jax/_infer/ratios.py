@@ -30,7 +30,7 @@ def check_ratios(model: Model, stops: Stops) -> None:
     if np.abs(ends).max(0).sum(-1).max() < _REACH - _SPENT:
         return
     lowest, highest = ends.min(0).sum(-1), ends.max(0).sum(-1)
-    span = np.add.reduceat(stops.gap, np.flatnonzero(stops.first)).max()
+    span = stops.longest_span()
     exits = channels(model.chain)
     for law, x, route in zip(exits.laws, exits.source, np.asarray(exits.route), strict=True):
         reach = _PLAIN_REACH if type(law) in (Weibull, Exponential) else _REACH

@@ -30,6 +30,10 @@ class Stops(NamedTuple):
     counted: Bool[AnyArray, " stop"] | None = None
     peek: Bool[AnyArray, " stop"] | None = None
 
+    def longest_span(self) -> float:
+        """On the host: the most time between a subject's first stop and its last."""
+        return float(np.add.reduceat(self.gap, np.flatnonzero(self.first)).max())
+
 
 class Record(NamedTuple):
     """The stops, and how they answer to the data.

@@ -69,17 +69,20 @@ class Chain(eqx.Module):
         labels = state_labels(states, len(matrix))
         off_diagonal = ~np.eye(len(labels), dtype=bool)
         if is_traced(matrix):
-            divide, rates = quotient, jnp.where(off_diagonal, matrix, 0.0)
+            rates = jnp.where(off_diagonal, matrix, 0.0)
+            totals = rates.sum(1)
+            jump = quotient(rates, totals[:, None])
             absorbing = _concrete_zero_rows(Q, len(labels))
         else:
             _check_generator(np.asarray(matrix, np.float64), labels)
-            divide, rates = np.divide, np.where(off_diagonal, np.asarray(matrix), 0.0)
+            rates = np.where(off_diagonal, np.asarray(matrix), 0.0)
+            totals = rates.sum(1)
+            jump = rates / np.where(totals == 0, 1.0, totals)[:, None]
             absorbing = [not row.any() for row in rates]
-        totals = rates.sum(1)
         waiting = [
             None if idle else Exponential(rate=totals[x]) for x, idle in enumerate(absorbing)
         ]
-        return cls(divide(rates, (totals + (totals == 0))[:, None]), waiting, labels)
+        return cls(jump, waiting, labels)
 
     def __repr__(self) -> str:
         return table_text(self._title(), self._rows())
