@@ -47,7 +47,8 @@ if _typing.TYPE_CHECKING:
         Poisson,
     )
     from ._model.gamma import Gamma
-    from ._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Mixture, Weibull
+    from ._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Weibull
+    from ._model.mixture import Mixture
     from ._model.model import Model
     from ._model.phase_type import PhaseType
     from ._model.waiting import Waiting
@@ -152,9 +153,9 @@ _HOMES = {
         "LogLogistic",
         "LogNormal",
         "Lomax",
-        "Mixture",
         "Weibull",
     ),
+    "_model.mixture": ("Mixture",),
     "_model.model": ("Model",),
     "_model.phase_type": ("PhaseType",),
     "_model.waiting": ("Waiting",),

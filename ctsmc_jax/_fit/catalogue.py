@@ -19,7 +19,8 @@ from .._errors import ModelError
 from .._model.chains import Chain, CompetingRisks
 from .._model.channels import is_markov, transitions
 from .._model.emissions import Categorical, Independent, Normal, Poisson, levels_of
-from .._model.laws import Gompertz, LogLogistic, Mixture, Weibull
+from .._model.laws import Gompertz, LogLogistic, Weibull
+from .._model.mixture import Mixture
 from .._model.model import Model
 from .._model.phase_type import PhaseType
 from .._model.waiting import Waiting, is_built_in

@@ -22,7 +22,8 @@ from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import channels, transitions
 from .._model.emissions import Categorical, Emission
 from .._model.gamma import Gamma
-from .._model.laws import Gompertz, LogLogistic, LogNormal, Lomax, Mixture, Weibull
+from .._model.laws import Gompertz, LogLogistic, LogNormal, Lomax, Weibull
+from .._model.mixture import Mixture
 from .._model.model import Model
 from .._model.waiting import Waiting
 from .chart import Vector

@@ -1,32 +1,27 @@
-"""The waiting laws that have closed forms, and mixtures of laws."""
+"""The waiting laws that have closed forms."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
-from .._errors import ModelError
 from .logspace import (
     by_precision,
     floats,
     log_failure,
     log_hazard_of_tail,
     log_softplus,
-    log_weighted_sum,
     quotient,
     saturating_exp,
     split_at,
 )
 from .quadrature import LEVELS
-from .values import check_probabilities, parameter
-from .waiting import LogHazardLaw, Waiting, require_law
-
-MAX_MIXTURE_LAWS = 256
+from .values import parameter
+from .waiting import LogHazardLaw
 
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(12)
 # The series of expm1(x) / x, from its highest power down, and the x up to which it is exact.
@@ -239,72 +234,3 @@ def _log_normal_tail(score: Array) -> Array:
     log_mills = jnp.log((floats(_LAGUERRE_WEIGHTS) * damping).sum(-1)) - jnp.log(distant)
     log_density = -0.5 * distant**2 - float(np.log(2 * np.pi)) / 2
     return jnp.where(far, log_density + log_mills, jnp.log(special.erfc(near * 0.5**0.5) / 2))
-
-
-class Mixture(LogHazardLaw):
-    """A stay follows `laws[i]` with probability `weights[i]`."""
-
-    weights: Float[Array, " law"]
-    laws: tuple[Waiting, ...]
-
-    def __init__(self, *, weights: ArrayLike | Sequence[Any], laws: Sequence[Waiting]) -> None:
-        if not isinstance(laws, Sequence) or not 1 <= len(laws) <= MAX_MIXTURE_LAWS:
-            raise ModelError(f"Mixture's laws must be a list of 1 to {MAX_MIXTURE_LAWS} laws")
-        self.laws = tuple(require_law(law, f"Mixture's laws[{i}]") for i, law in enumerate(laws))
-        self.weights = parameter(weights, "Mixture's weights", ndim=(1,))
-        if len(self.weights) != len(laws):
-            raise ModelError(
-                f"Mixture has {len(self.weights)} weights for {len(laws)} laws; give one for each"
-            )
-        check_probabilities(self.weights, "Mixture's weights", range(len(laws)), "law")
-
-    def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
-        # Only the parts' `log_survival` is used, so a table can stand in for a costly part. One
-        # table of the whole would miss a sharp part that lies far from the others.
-        age, shares = floats(age), self._shares()
-        newborn = age <= 0
-        parts = [law.log_survival(jnp.where(newborn, 1.0, age)) for law in self.laws]
-        parts = jnp.maximum(jnp.stack(parts, axis=-1), -by_precision(1e300, 1e37))
-        ended = -(shares * jnp.expm1(parts)).sum(-1)
-        late = ended > 0.5
-        early = jnp.log1p(-jnp.where(late, 0.0, ended))
-        return jnp.where(newborn, 0.0, jnp.where(late, log_weighted_sum(shares, parts), early))
-
-    def mean(self) -> Float[Array, ""]:
-        return weighted_mean(self._shares(), jnp.stack([law.mean() for law in self.laws]))
-
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        choice, *keys = jax.random.split(key, 1 + len(self.laws))
-        draws = jnp.stack([law.sample(k, shape) for law, k in zip(self.laws, keys, strict=True)])
-        chosen = jax.random.categorical(choice, jnp.log(self.weights), shape=shape)
-        return jnp.take_along_axis(draws, chosen[None], axis=0)[0]
-
-    def _shares(self) -> Array:
-        # Off the simplex, where derivatives look, the survival must still begin at 1.
-        return self.weights / self.weights.sum()
-
-    def _log_cumulative_hazard(self, log_age: Array) -> Array:
-        shares = self._shares()
-        parts = jnp.stack([law._log_cumulative_hazard(log_age) for law in self.laws], axis=-1)
-        parts = jnp.where(jnp.isposinf(parts), by_precision(1e100, 1e15), parts)
-        # So far out, the longest-lived part is the whole mixture, to rounding.
-        lowest = jnp.where(shares > 0, parts, jnp.inf).min(-1)
-        excess = split_at(lowest, by_precision(100.0, 25.0))[1]
-        log_survival = log_weighted_sum(shares, -saturating_exp(parts - excess[..., None]))
-        late = log_survival < -0.5
-        log_tail = jnp.where(late, log_survival, log_weighted_sum(shares, log_failure(parts)))
-        return log_hazard_of_tail(log_tail, late) + excess
-
-    def _edges(self, log_ratio: ArrayLike = 0.0) -> Float[Array, " edge"]:
-        return jnp.concatenate([law._edges(log_ratio) for law in self.laws])
-
-    def _tail_power(self) -> float:
-        weights = np.asarray(self.weights)
-        return min(law._tail_power() for law, w in zip(self.laws, weights, strict=True) if w > 0)
-
-
-def weighted_mean(weights: Float[Array, " law"], means: Float[Array, " law"]) -> Array:
-    """The mean of a mixture, in which an infinite mean of weight 0 does not count."""
-    endless = jnp.isinf(means)
-    total = (weights * jnp.where(endless, 0.0, means)).sum()
-    return jnp.where((endless & (weights > 0)).any(), jnp.inf, total)

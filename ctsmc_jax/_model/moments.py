@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from .chains import AnyChain
 from .channels import channels
 from .graph import reachable
-from .laws import Exponential, weighted_mean
+from .laws import Exponential
 from .logspace import floats, masked_log, quotient, saturating_exp, scaled_terms
+from .mixture import weighted_mean
 from .quadrature import Panels, panels, with_slope
 from .waiting import Waiting, is_built_in
 
