@@ -14,9 +14,9 @@ from ctsmc_jax._engine.chunks import fold
 from ctsmc_jax._engine.elementary import exp
 from ctsmc_jax._fit.objective import Objective
 from ctsmc_jax._infer.inputs import method_and_cells
-from ctsmc_jax._infer.mesh import cells_for
 from ctsmc_jax._infer.problem import assemble
-from ctsmc_jax._infer.record import make_record
+from ctsmc_jax._mesh.mesh import cells_for
+from ctsmc_jax._mesh.stops import make_record
 
 from . import real_data
 from .records import study

@@ -10,32 +10,21 @@ if _typing.TYPE_CHECKING:
     from . import hsmm, kolmogorov, plot, testing  # noqa: F401
     from ._data.files import read_table
     from ._data.table import Data
+    from ._diagnostics.checks import prevalence, residuals
+    from ._diagnostics.compare import likelihood_ratio_test
     from ._errors import AccuracyError, DataError, ModelError
-    from ._fit.checks import prevalence, residuals
-    from ._fit.compare import likelihood_ratio_test
     from ._fit.fit import fit
     from ._fit.minibatch import minibatches
-    from ._fit.parameters import unconstrain
+    from ._fit.parameters.free import unconstrain
     from ._fit.result import Fit
-    from ._fit.saving import load, save
     from ._infer.counts import jump_counts
     from ._infer.currents import currents
     from ._infer.devices import sum_over_processes
     from ._infer.likelihood import log_likelihood
     from ._infer.marginals import filter, smooth
-    from ._infer.mesh import Mesh
-    from ._infer.path import Path
-    from ._infer.predict import (
-        first_passage,
-        mean_stays,
-        occupancy,
-        time_in_states,
-        transition_probs,
-    )
     from ._infer.refine import make_mesh
-    from ._infer.sampling import sample_paths
-    from ._infer.simulate import simulate
-    from ._infer.viterbi import viterbi
+    from ._io.saved.saving import load, save
+    from ._mesh.mesh import Mesh
     from ._model.chains import Chain, CompetingRisks
     from ._model.emissions import (
         Categorical,
@@ -52,6 +41,17 @@ if _typing.TYPE_CHECKING:
     from ._model.model import Model
     from ._model.phase_type import PhaseType
     from ._model.waiting import Waiting
+    from ._paths.path import Path
+    from ._paths.sampling import sample_paths
+    from ._paths.simulate import simulate
+    from ._paths.viterbi import viterbi
+    from ._predict.predict import (
+        first_passage,
+        mean_stays,
+        occupancy,
+        time_in_states,
+        transition_probs,
+    )
 
 __all__ = [
     "AccuracyError",
@@ -111,21 +111,21 @@ _HOMES = {
     "_data.files": ("read_table",),
     "_data.table": ("Data",),
     "_errors": ("AccuracyError", "DataError", "ModelError"),
-    "_fit.checks": ("prevalence", "residuals"),
-    "_fit.compare": ("likelihood_ratio_test",),
+    "_diagnostics.checks": ("prevalence", "residuals"),
+    "_diagnostics.compare": ("likelihood_ratio_test",),
     "_fit.fit": ("fit",),
     "_fit.minibatch": ("minibatches",),
-    "_fit.parameters": ("unconstrain",),
+    "_fit.parameters.free": ("unconstrain",),
     "_fit.result": ("Fit",),
-    "_fit.saving": ("load", "save"),
+    "_io.saved.saving": ("load", "save"),
     "_infer.counts": ("jump_counts",),
     "_infer.currents": ("currents",),
     "_infer.devices": ("sum_over_processes",),
     "_infer.likelihood": ("log_likelihood",),
     "_infer.marginals": ("filter", "smooth"),
-    "_infer.mesh": ("Mesh",),
-    "_infer.path": ("Path",),
-    "_infer.predict": (
+    "_mesh.mesh": ("Mesh",),
+    "_paths.path": ("Path",),
+    "_predict.predict": (
         "first_passage",
         "mean_stays",
         "occupancy",
@@ -133,9 +133,9 @@ _HOMES = {
         "transition_probs",
     ),
     "_infer.refine": ("make_mesh",),
-    "_infer.sampling": ("sample_paths",),
-    "_infer.simulate": ("simulate",),
-    "_infer.viterbi": ("viterbi",),
+    "_paths.sampling": ("sample_paths",),
+    "_paths.simulate": ("simulate",),
+    "_paths.viterbi": ("viterbi",),
     "_model.chains": ("Chain", "CompetingRisks"),
     "_model.emissions": (
         "Categorical",

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from .. import plot
 from .._data.select import take_subjects
 from .._data.table import Data
-from .._infer.path import Paths
 from .._model.channels import transitions
 from .._model.model import Model
+from .._paths.path import Paths
 from .._plot.axes import colour, label_axes, legend, literal
 from .output import new_figure
 

@@ -14,14 +14,14 @@ from .._data.labels import listing, match, quote
 from .._data.select import take_subjects
 from .._data.table import Data
 from .._errors import DataError, ModelError
-from .._fit.catalogue import Catalogue
-from .._fit.naming import listed
-from .._fit.parameters import Layout
+from .._fit.parameters.catalogue import Catalogue
+from .._fit.parameters.free import Layout
+from .._fit.parameters.naming import listed
 from .._fit.result import Fit
-from .._fit.saving import load_with_table, save_with_table
-from .._fit.starts import from_data
+from .._fit.starts.rates import from_data
 from .._infer.possible import require_possible
 from .._infer.readings import check
+from .._io.saved.saving import load_with_table, save_with_table
 from .._model.model import Model
 from .arguments import DATA_FLAGS
 from .console import UsageError

@@ -12,15 +12,15 @@ from .._arrays import is_traced
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._infer.devices import sum_over_processes
-from .._infer.mesh import Mesh
 from .._infer.possible import require_possible
 from .._infer.precision import check_tol, widened
 from .._infer.readings import check
+from .._mesh.mesh import Mesh
 from .._model.model import Model
-from .contest import Contest
-from .ending import conclude
 from .objective import Objective, Penalty
-from .parameters import Layout, Names, Ties, on_device
+from .optimise.convergence import conclude
+from .optimise.multistart import Contest
+from .parameters.free import Layout, Names, Ties, on_device
 from .processes import pooled, together
 from .result import Fit
 

@@ -7,10 +7,10 @@ mesh is checked against a finer one where a search has come to rest, and loosely
 from .._data.table import Data
 from .._errors import AccuracyError
 from .._infer.comparison import scheduled
-from .._infer.mesh import Mesh
-from .._infer.planning import Planner
-from .._infer.record import make_record
 from .._infer.refine import improve
+from .._mesh.mesh import Mesh
+from .._mesh.planning import Planner
+from .._mesh.stops import make_record
 from .._model.model import Model
 
 # How many times finer than a mesh the first guess may be: on the way, and for a check to pay.

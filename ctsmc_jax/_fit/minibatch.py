@@ -14,10 +14,10 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 from .._data.table import Data, replace
 from .._engine.layout import lay_out
 from .._errors import ModelError
-from .._infer.mesh import Mesh, cells_for, graded, marked
 from .._infer.readings import check
-from .._infer.record import make_record
 from .._infer.refine import make_mesh
+from .._mesh.mesh import Mesh, cells_for, graded, marked
+from .._mesh.stops import make_record
 from .._model.channels import is_markov
 from .._model.model import Model
 from .copies import copy_rows, copy_visits

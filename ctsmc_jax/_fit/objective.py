@@ -15,15 +15,15 @@ from .._errors import ModelError
 from .._infer.devices import sum_over_processes
 from .._infer.inputs import weighted_total
 from .._infer.likelihood import subject_log_likelihoods
-from .._infer.mesh import Mesh
 from .._infer.problem import Problem, prepare
+from .._mesh.mesh import Mesh
 from .._model.channels import is_markov
 from .._model.model import Model
-from .catalogue import flatten
-from .chart import Vector
-from .lbfgs import Point
 from .meshes import Meshes
-from .parameters import Layout, Recipe
+from .optimise.lbfgs import Point
+from .optimise.reparameterise import Vector
+from .parameters.catalogue import flatten
+from .parameters.free import Layout, Recipe
 from .processes import mean_over_processes, together
 
 Penalty = Callable[[Model], Any]

@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from .._errors import ModelError
 from .._model.model import Model
-from .links import LINKS, SCALE_OF_SUPPORT, Interval, differences, standard_errors, wald
-from .naming import select
-from .parameters import Layout, on_device
+from .parameters.free import Layout, on_device
+from .parameters.links import LINKS, SCALE_OF_SUPPORT, Interval, differences, standard_errors, wald
+from .parameters.naming import select
 from .summary import Summary, summarise
 
 if TYPE_CHECKING:

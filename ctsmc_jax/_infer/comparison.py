@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from .._compile import compiled
+from .._mesh.mesh import Mesh, own_cells
+from .._mesh.planning import Planner
 from .._model.model import Model
 from .inputs import Totals, geometry
 from .kernels import Outcome
-from .mesh import Mesh, own_cells
-from .planning import Planner
 from .possible import first_impossible
 from .problem import Problem, assemble, pad
 from .readings import visit_log_likelihoods

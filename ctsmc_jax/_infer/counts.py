@@ -22,17 +22,17 @@ from .._data.labels import Labels
 from .._data.table import Data
 from .._engine.sweeps import forward
 from .._errors import AccuracyError, ModelError
+from .._mesh.mesh import Mesh
+from .._mesh.planning import Planner
+from .._mesh.stops import make_record
 from .._model.model import Model
 from .comparison import scheduled
 from .inputs import Totals, method_and_cells, totals
 from .kernels import Outcome, smoothing
-from .mesh import Mesh
-from .planning import Planner
 from .possible import require_possible
 from .precision import check_tol, on_host, widened
 from .problem import Problem
 from .readings import check
-from .record import make_record
 from .refine import refine
 from .solve import delivered
 

@@ -14,16 +14,16 @@ from .._engine.cell import Cell, Passage
 from .._engine.scaled import Alive
 from .._engine.sweeps import forward_backward
 from .._errors import ModelError
+from .._mesh.mesh import Mesh
+from .._mesh.stops import make_record, read_at
 from .._model.logspace import quotient
 from .._model.model import Model
 from .._model.moments import embedded
 from .inputs import at_stops, method_and_cells, totals, under_covariates
 from .kernels import Outcome, filtered
 from .marginals import possible_subjects
-from .mesh import Mesh
 from .problem import Problem
 from .readings import check
-from .record import make_record, read_at
 from .results import OverTime, at_places, places
 from .solve import solve
 

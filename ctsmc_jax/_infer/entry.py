@@ -11,16 +11,16 @@ from .._data.table import Data
 from .._engine.cell import Cell, Passage
 from .._engine.quadrature import gauss
 from .._engine.sweeps import forward_backward
+from .._mesh.mesh import Mesh
+from .._mesh.planning import Planner
+from .._mesh.stops import make_record
 from .._model.model import Model
 from .comparison import log_normalisers, scheduled
 from .inputs import method_and_cells, totals
 from .kernels import Outcome, filtering
-from .mesh import Mesh
-from .planning import Planner
 from .possible import require_possible
 from .precision import on_host, widened
 from .problem import Problem
-from .record import make_record
 from .refine import refine
 
 

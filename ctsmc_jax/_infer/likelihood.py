@@ -4,13 +4,13 @@ from jax import Array
 from jaxtyping import Float
 
 from .._data.table import Data
+from .._mesh.mesh import Mesh
+from .._mesh.stops import make_record
 from .._model.model import Model
 from .inputs import weighted_total
 from .kernels import Outcome, filtering
-from .mesh import Mesh
 from .problem import Problem
 from .readings import check
-from .record import make_record
 from .solve import delivered, solve
 
 

@@ -12,13 +12,13 @@ from .._data.frames import state_columns, to_frame
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import DataError
+from .._mesh.mesh import Mesh
+from .._mesh.stops import Record, make_record, read_at
 from .._model.model import Model
 from .kernels import Outcome, filtering, smoothing
 from .likelihood import total
-from .mesh import Mesh
 from .possible import require_possible
 from .readings import check
-from .record import Record, make_record, read_at
 from .results import OverTime, at_places, places
 from .solve import delivered, solve
 

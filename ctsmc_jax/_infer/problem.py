@@ -17,10 +17,10 @@ from .._engine.history import Ruler
 from .._engine.layout import Layout, round_up
 from .._engine.scheme import Scheme
 from .._errors import DataError
+from .._mesh.mesh import Cells, Mesh, cells_for
+from .._mesh.stops import Record, Stops, make_record
 from .._model.model import Model
-from .mesh import Cells, Mesh, cells_for
 from .readings import check, encode
-from .record import Record, Stops, make_record
 
 _FEWEST_ROWS, _FEWEST_SUBJECTS, _FEWEST_CELLS = 256, 4, 4096
 # An index that gathers clip and scatters drop.

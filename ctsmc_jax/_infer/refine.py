@@ -14,16 +14,16 @@ import numpy as np
 
 from .._arrays import float_dtype, is_staging, is_traced
 from .._data.table import Data
-from .._engine.grading import BLOCK_SIZES, FINEST_LEVEL, more_blocks
 from .._errors import ModelError
+from .._mesh.grading import BLOCK_SIZES, FINEST_LEVEL, more_blocks
+from .._mesh.mesh import Mesh
+from .._mesh.planning import Planner
+from .._mesh.stops import Record, make_record
 from .comparison import MEAN_SHARE, Comparison, Kernel, Trial, scheduled
 from .inputs import Totals
 from .kernels import Outcome, filtering
-from .mesh import Mesh
-from .planning import Planner
 from .precision import check_tol, on_host, widened
 from .readings import check
-from .record import Record, make_record
 
 _MOST_ROUNDS = 24
 
@@ -144,7 +144,7 @@ def make_mesh(model: Any, data: Any, tol: float = 1e-6) -> Mesh:
     require_concrete("make_mesh", model, data)
     check_tol(tol)
     if not isinstance(data, Data):
-        from .predict import scenario
+        from .._predict.predict import scenario
 
         model, data = scenario(model, data, None)
     check(model, data)

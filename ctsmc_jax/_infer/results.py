@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 from .._arrays import AnyArray, namespace
 from .._data.labels import Labels
 from .._data.table import Data
+from .._mesh.stops import Record
 from .._model.model import Model
-from .record import Record
 from .solve import delivered
 
 

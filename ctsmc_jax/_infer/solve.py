@@ -10,14 +10,14 @@ from .._arrays import float_dtype, is_staging, is_traced
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import AccuracyError
+from .._mesh.mesh import Mesh, cells_for
+from .._mesh.planning import LARGE, Planner
+from .._mesh.stops import Record
 from .._model.model import Model
 from .comparison import Kernel
 from .kernels import Outcome
-from .mesh import Mesh, cells_for
-from .planning import LARGE, Planner
 from .precision import check_tol, on_host, widened
 from .problem import assemble, pad
-from .record import Record
 from .refine import refine, require_concrete
 
 

@@ -12,8 +12,6 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import is_traced
 from .._data.table import Data
 from .._errors import ModelError
-from .._infer.path import Path
-from .._infer.simulate import simulate
 from .._model.chains import Chain
 from .._model.emissions import Normal
 from .._model.gamma import Gamma
@@ -21,6 +19,8 @@ from .._model.labels import check_state_count
 from .._model.laws import Exponential, Weibull
 from .._model.model import Model
 from .._model.waiting import Waiting
+from .._paths.path import Path
+from .._paths.simulate import simulate
 from .records import paper_laws, positive, require_paper_chain
 
 Family = Literal["gamma", "weibull"]

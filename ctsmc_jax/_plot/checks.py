@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from .._data.labels import listing
+from .._diagnostics.checks import transition_hazards
+from .._diagnostics.prevalence import Prevalence
+from .._diagnostics.residuals import Residuals
 from .._errors import DataError, ModelError
-from .._fit.checks import transition_hazards
-from .._fit.prevalence import Prevalence
-from .._fit.residuals import Residuals
 from .._fit.result import Fit
 from .._model.channels import channels, transitions
 from .._model.labels import edge_index

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError
-from .._infer.path import Draws, Path, Paths
+from .._paths.path import Draws, Path, Paths
 from .axes import axes, colour, label_axes, label_rows, legend, time_axis, time_label
 
 if TYPE_CHECKING:

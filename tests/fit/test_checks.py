@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg, stats
 
 import ctsmc_jax as ct
-from ctsmc_jax._fit.checks import transition_hazards
+from ctsmc_jax._diagnostics.checks import transition_hazards
 
 from .examples import ROWS, SUBJECTS, TRUTH, forward, noisy_table, one_way
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctsmc_jax as ct
-from ctsmc_jax._fit.catalogue import flatten
-from ctsmc_jax._fit.parameters import Layout
+from ctsmc_jax._fit.parameters.catalogue import flatten
+from ctsmc_jax._fit.parameters.free import Layout
 
 from .examples import TRUTH
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import ctsmc_jax as ct
 from ctsmc_jax._atomic import atomic_path
-from ctsmc_jax._fit import saved_json
+from ctsmc_jax._io.saved import saved_json
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import ctsmc_jax as ct
-from ctsmc_jax._fit.chart import Chart
+from ctsmc_jax._fit.optimise.reparameterise import Chart
 
 from .examples import jacobian, one_way
 

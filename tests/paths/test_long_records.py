@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import ctsmc_jax as ct
-from ctsmc_jax._infer.host import record_of
 from ctsmc_jax._paths import lattice, segments, whole
+from ctsmc_jax._paths.host import record_of
 from tests.infer.examples import close, erlang, markov, weibull
 
 from .examples import KEY, jumps

@@ -1,0 +1,1 @@
+"""Checks of a fit: residuals, prevalence, and the comparison of two fits."""

@@ -1,0 +1,59 @@
+"""The likelihood-ratio test of one fit against another that contains it."""
+
+from typing import NamedTuple
+
+from scipy import special
+
+from .._errors import DataError, ModelError
+from .._fit.result import Fit
+
+# How far the larger model may fall short through the error of its mesh and its search.
+_SHORTFALL = 0.01
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, its degrees of freedom, and the chi-squared tail.
+
+    `warning` says why that tail may mislead, and is otherwise empty.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+    warning: str
+
+
+def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
+    """Test a model against one that contains it, such as a Markov chain against Weibull stays.
+
+    The two may come in either order. That one is nested in the other is the caller's to know.
+    """
+    for each in (smaller, larger):
+        if not isinstance(each, Fit):
+            raise ModelError(f"the test takes two results of fit, not a {type(each).__name__}")
+        if each._penalised:
+            raise ModelError("a penalised fit is no maximum of the likelihood; fit without penalty")
+    if smaller._digest != larger._digest:
+        raise DataError("the two fits are of different data; fit both models to the same rows")
+    smaller, larger = sorted((smaller, larger), key=lambda fit: fit.n_parameters)
+    df = larger.n_parameters - smaller.n_parameters
+    if df == 0:
+        raise ModelError(
+            f"both fits have {larger.n_parameters} parameters, so neither contains the other; "
+            "compare their aic"
+        )
+    gain = larger.log_likelihood - smaller.log_likelihood
+    if gain < -_SHORTFALL:
+        raise ModelError(
+            f"the model with more parameters fits worse, by {-gain:.3g} in log-likelihood. Either "
+            "it does not contain the other (compare their aic), or it needs more starts"
+        )
+    statistic, warning = 2 * max(gain, 0.0), ""
+    if not all(
+        fit.converged and "not identified" not in fit._notes.values() for fit in (smaller, larger)
+    ):
+        warning = (
+            "a fit has not converged, or has parameters that are not identified, so the "
+            "chi-squared law is only a guide; see the fits' messages"
+        )
+    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)), warning)

@@ -1,0 +1,97 @@
+"""How far is far for each free parameter, and where the search for it stops."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..._data.table import Data
+from ..._infer.readings import encode
+from ..parameters.free import Layout
+from ..processes import mean_over_processes
+from .reparameterise import Chart, Vector
+
+# Logs and log odds stay where their exponentials, and products of two, are ordinary floats.
+_LOG_LIMIT = 200.0
+# Beyond these a law is a spike for every purpose, and the likelihood may be unbounded.
+SHAPE_LIMITS = (1e-3, 1e4)
+# An sd has collapsed at this share of the readings' own spread.
+COLLAPSED = 1e-8
+
+
+class Space:
+    """The `lower` and `upper` limits of theta, and its `units`."""
+
+    def __init__(self, layout: Layout, data: Data) -> None:
+        self._recipe, self._parameters = layout.recipe, [group[0] for group in layout.free]
+        self.upper = np.array(
+            [np.inf if p.support == "real" else _LOG_LIMIT for p in self._parameters]
+        )
+        spans = np.bincount(data.visits.subject, data.visits.gap)
+        self._log_span = np.log(_size(spans))
+        places = {p.slot: place for place, group in enumerate(layout.free) for p in group}
+        self._pairs = [
+            (places[int(p.source or 0)], place)
+            for place, (p, *tied) in enumerate(layout.free)
+            if p.role == "scale" and p.source in places and not tied
+        ]
+        self.lower, self._units = -self.upper, np.ones(len(self.upper))
+        for place, p in enumerate(self._parameters):
+            if p.role == "shape":
+                self.lower[place], self.upper[place] = np.log(SHAPE_LIMITS)
+            elif p.role == "sd":
+                readings = encode(layout.model, data).reshape(len(data.times), -1)[:, p.source]
+                self.lower[place] = np.log(COLLAPSED * _spread(readings))
+            elif p.role == "effect":
+                self._units[place] = 1 / _size(data.visits.covariates[str(p.source)])
+
+    def units(self, theta: Vector) -> Vector:
+        """The change of each entry that matters about as much as a factor e in a rate."""
+        units, natural = self._units.copy(), self._recipe.natural(theta)
+        for place, p in enumerate(self._parameters):
+            if p.gauges:
+                units[place] = np.abs(natural[list(p.gauges)]).max()
+            elif p.role == "own" and p.support == "real":
+                units[place] = max(abs(theta[place]), 1.0)
+        return units
+
+    def chart(self, theta: Vector, moving: Bool[np.ndarray, " free"]) -> Chart:
+        """Anchored at the state's shortest scale, or at half a record's length if that is less."""
+        pairs = np.array(self._pairs, int).reshape(-1, 2)
+        shapes, scales = pairs[moving[pairs].all(1)].T
+        rivals: dict[Hashable, float] = {}
+        states = [self._parameters[place].state for place in scales]
+        for state, scale in zip(states, theta[scales], strict=True):
+            rivals[state] = np.inf if state is None else min(rivals.get(state, np.inf), scale)
+        shortest = np.minimum(theta[scales], [rivals[state] for state in states])
+        return Chart(shapes, scales, np.minimum(shortest, self._log_span - np.log(2)))
+
+    def distance(self, theta: Vector, other: Vector) -> Vector:
+        """From `other` to `theta`, in the larger of their units."""
+        return (theta - other) / np.maximum(self.units(theta), self.units(other))
+
+    def clip(self, theta: Vector) -> Vector:
+        return np.clip(theta, self.lower + 0.1, self.upper - 0.1)
+
+    def room(self, theta: Vector, direction: Vector, reach: float) -> float:
+        """The largest multiple of a direction that keeps within the limits and `reach` units."""
+        space = np.where(direction > 0, self.upper - theta, theta - self.lower)
+        space, moving = np.minimum(space, reach * self.units(theta)), direction != 0
+        with np.errstate(over="ignore"):
+            return float(np.min(space[moving] / np.abs(direction[moving]), initial=np.inf))
+
+    def at_limit(
+        self, theta: Vector
+    ) -> tuple[Bool[np.ndarray, " free"], Bool[np.ndarray, " free"]]:
+        return theta < self.lower + 1e-3, theta > self.upper - 1e-3
+
+
+def _size(column: np.ndarray) -> float:
+    square = mean_over_processes(column[~np.isnan(column)] ** 2)
+    return float(np.sqrt(square)) if square > 0 else 1.0
+
+
+def _spread(column: np.ndarray) -> float:
+    known = column[~np.isnan(column)]
+    variance, size = mean_over_processes((known - mean_over_processes(known)) ** 2), _size(known)
+    return float(np.sqrt(variance)) if variance > (1e-14 * size) ** 2 else size

@@ -1,0 +1,1 @@
+"""A model's free parameters: their names, constraints and scales."""

@@ -1,0 +1,1 @@
+"""Choosing the cells and the history that meet a tolerance."""

@@ -1,0 +1,73 @@
+"""Draws from the posterior over paths."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._data.labels import describe_visit
+from .._data.table import Data
+from .._errors import AccuracyError, DataError
+from .._infer.entry import entry_weights
+from .._infer.precision import check_tol
+from .._mesh.mesh import Mesh
+from .._model.model import Model
+from .host import generator, possible_record, require_concrete, whole_number
+from .path import Draws, Store
+from .posterior import draw_posterior
+from .prior import MAX_STAYS
+from .record import Record
+from .slots import cut_slots
+from .stays import Stays
+
+
+def sample_paths(
+    key: PRNGKeyArray,
+    model: Model,
+    data: Data,
+    n: int,
+    mesh: Mesh | None = None,
+    *,
+    tol: float = 1e-6,
+) -> Draws:
+    """`n` independent paths for each subject, given its rows: `draws[subject][draw]` is a `Path`.
+
+    Jump times are continuous. `mesh` and `tol` set the accuracy of the backward sweep that
+    guides them.
+    """
+    require_concrete("sample_paths", key, model, data, n, mesh)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh is {mesh!r:.60}; call sample_paths(key, model, data, n, mesh)")
+    check_tol(tol)
+    rng, count = generator(key), whole_number(n, "n", 1)
+    if count.ndim:
+        raise DataError(f"n is {n!r:.60}; give one number of draws, the same for every subject")
+    stays, record = posterior_stays(rng, model, data, int(count), mesh, tol)
+    return Draws(Store(model, data, stays, record), range(data.n_subjects), int(count))
+
+
+def posterior_stays(
+    rng: np.random.Generator,
+    model: Model,
+    data: Data,
+    n: int,
+    mesh: Mesh | None = None,
+    tol: float = 1e-6,
+) -> tuple[Stays, Record]:
+    """`n` paths a subject. Those of an impossible subject of weight 0 are empty."""
+    record, possible = possible_record(model, data)
+    if n * data.n_subjects > MAX_STAYS:
+        raise DataError(
+            f"{n:,} draws for each of {data.n_subjects:,} subjects are over the limit of "
+            f"{MAX_STAYS:,} stays; draw fewer at once"
+        )
+    weights = entry_weights(model, data, mesh, tol)
+    slots = cut_slots(record.timeline, **weights._asdict())
+    subject = np.repeat(np.arange(data.n_subjects), n)
+    drawn = draw_posterior(rng, record, slots, subject[possible[subject]])
+    for failed in drawn.subject[drawn.lengths == 0][:1].tolist():
+        raise AccuracyError(
+            f"{describe_visit(data, int(record.timeline.first[failed]))}: no path through this "
+            "subject's rows was found; use a smaller tol, or a model that makes them less unlikely"
+        )
+    lengths = np.zeros(len(subject), int)
+    lengths[possible[subject]] = drawn.lengths
+    return Stays(subject, np.append(0, np.cumsum(lengths)), drawn.state, drawn.entry), record

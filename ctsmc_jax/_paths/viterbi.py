@@ -1,0 +1,240 @@
+"""The best path of each subject, and the best with other numbers of jumps."""
+
+import functools
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._data.labels import listing
+from .._data.select import take_subjects
+from .._data.table import Data
+from .._errors import DataError, ModelError
+from .._infer.counts import jump_counts
+from .._infer.precision import check_tol
+from .._mesh.mesh import Mesh
+from .._model.model import Model
+from .host import possible_record, require_concrete, whole_number
+from .path import Path, Paths, Store
+from .sampling import posterior_stays
+from .segments import Preference, exactly, search_segments
+from .stays import Points, Stays, ragged
+from .whole import is_short, search_whole
+
+MAX_JUMPS = 1_000_000
+Rule = Literal["count", "paper", "density"]
+_RULES = ("count", "paper", "density")
+# The runners-up of a long record have a count within this of the best path's.
+_NEIGHBOURS = 2
+# An unbounded hazard is held constant below this share of a subject's shortest gap.
+_CAP = 1 / 8
+# The draw from which a long record's search starts need only be plausible.
+_START_TOL = 1e-3
+# The counts of a record this long are so spread that neighbours are nearly equally likely.
+_LONG_ROWS, _LONG_TOL = 2000, 1e-4
+
+
+def viterbi(
+    model: Model,
+    data: Data,
+    mesh: Mesh | int | None = None,
+    *,
+    jumps: Any = None,
+    rule: Rule = "count",
+    tol: float = 1e-6,
+) -> Paths:
+    """The path of highest density for each subject: `viterbi(model, data)[subject]` is a `Path`.
+
+    Where a stay of no length has unbounded density no path is best. Then a warning says so, and
+    the path has `log_density` inf.
+
+    Args:
+        jumps: The number of jumps, for all subjects or for each. By default `rule` chooses it.
+            It may also stand third, in place of a mesh.
+        rule: "count" takes the likeliest number of jumps, which does not depend on the unit of
+            time. "paper" ranks by density times P(count | rows), and "density" by density alone.
+        mesh, tol: The accuracy of P(count | rows). The counts that hold all but `tol` are ranked.
+    """
+    require_concrete("viterbi", model, data, mesh, jumps)
+    if not isinstance(rule, str) or rule not in _RULES:
+        raise ModelError(f"rule is {rule!r:.60}; choose one of {listing(_RULES)}")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        if jumps is not None or isinstance(mesh, str):
+            raise TypeError(f"mesh is {mesh!r:.60}; pass a Mesh, and jumps= or rule= by name")
+        mesh, jumps = None, mesh
+    check_tol(tol)
+    search = _Search(model, data, mesh, rule, tol)
+    if jumps is not None:
+        paths, log_density = search.with_counts(
+            search.subjects, _read_jumps(jumps, data)[search.subjects]
+        )
+    elif rule == "count":
+        paths, log_density = search.with_counts(
+            search.subjects, search.probs[search.subjects].argmax(axis=1)
+        )
+    else:
+        paths, log_density = search.by_density()
+    store = search.store(paths, log_density)
+    if len(unbounded := np.flatnonzero(np.isposinf(log_density))):
+        warnings.warn(
+            f"{search.name(paths.subject[unbounded])}: no path is best, since a stay of no length "
+            "has unbounded density (a shape below 1). The path returned has log_density inf and "
+            "is the best with that hazard capped; use sample_paths to see typical paths",
+            stacklevel=2,
+        )
+    return Paths(store, range(data.n_subjects))
+
+
+def _read_jumps(jumps: Any, data: Data) -> Int[np.ndarray, " subject"]:
+    counts = whole_number(jumps, "jumps", 0)
+    if counts.shape not in ((), (data.n_subjects,)):
+        raise DataError(
+            f"jumps has the shape {counts.shape}; give one number, or one for each of the "
+            f"{data.n_subjects} subjects"
+        )
+    if counts.max() > MAX_JUMPS:
+        raise DataError(f"jumps is {counts.max():,}, over the limit of {MAX_JUMPS:,}; give fewer")
+    return np.broadcast_to(counts, data.n_subjects)
+
+
+class _Search:
+    """Short records are searched whole, together; long ones in segments, one after another."""
+
+    def __init__(self, model: Model, data: Data, mesh: Mesh | None, rule: Rule, tol: float) -> None:
+        self.model, self.data, self.mesh, self.rule, self.tol = model, data, mesh, rule, tol
+        self.record, possible = possible_record(model, data)
+        self.subjects, timeline = np.flatnonzero(possible), self.record.timeline
+        if timeline.hazards.singular.any():
+            gaps = np.where(data.visits.first, timeline.time.max() or 1.0, data.visits.gap)
+            self.record = self.record._replace(cap=_CAP * np.minimum.reduceat(gaps, timeline.first))
+        self._ranked: dict[int, tuple[Path, ...]] = {}
+
+    @functools.cached_property
+    def probs(self) -> Float[np.ndarray, "subject count"]:
+        """P(count | rows), and 0 beyond the counts that hold all but `tol`."""
+        long = np.bincount(self.data.subject_index).max() > _LONG_ROWS
+        mesh, tol = (None, max(self.tol, _LONG_TOL)) if long else (self.mesh, self.tol)
+        probs = jump_counts(self.model, self.data, mesh, tol=tol).probs
+        probs = np.maximum(np.nan_to_num(np.asarray(probs, np.float64)), 0)
+        return np.where(np.cumsum(probs[:, ::-1], axis=1)[:, ::-1] > min(self.tol, 0.1), probs, 0)
+
+    def most(self, subject: np.ndarray) -> Int[np.ndarray, " chosen"]:
+        """The highest count that is ranked."""
+        return self.probs.shape[1] - 1 - np.argmax(self.probs[subject, ::-1] > 0, axis=1)
+
+    def name(self, subjects: np.ndarray) -> str:
+        return f"subject{'s' * (len(subjects) > 1)} {listing(self.data.labels.subjects[subjects])}"
+
+    def merit(self, subject: Any, jumps: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+        """What the rule ranks by. A count beyond those ranked is given the probability `tol`."""
+        most = self.most(np.atleast_1d(subject))
+        probs = np.where(jumps > most, self.tol, self.probs[subject, np.minimum(jumps, most)])
+        log_probs = np.log(np.maximum(probs, 1e-300))
+        merits = {"count": log_probs, "paper": log_probs + log_density, "density": log_density}
+        # Among unbounded densities the likelier count wins.
+        merit = np.where(np.isposinf(merits[self.rule]), 1e12 + log_probs, merits[self.rule])
+        return np.where(log_density > -np.inf, merit, -np.inf)
+
+    def with_counts(self, subject: np.ndarray, jumps: np.ndarray) -> tuple[Stays, np.ndarray]:
+        """The best path of each subject with so many jumps."""
+        short = is_short(self.record, subject, jumps)
+        found = [search_whole(self.record, subject[short], jumps[short])]
+        for start, count in zip(self._drawn(subject[~short]), jumps[~short], strict=True):
+            found.append(search_segments(self.record, start, exactly(count)))
+        paths, log_density = _in_order(found)
+        for index in np.flatnonzero((paths.lengths - 1 != jumps) | np.isneginf(log_density))[:1]:
+            raise DataError(
+                f"{self.name(subject[[index]])}: no path with {jumps[index]} jumps was found that "
+                "agrees with the rows; jump_counts shows which numbers are possible"
+            )
+        return paths, log_density
+
+    def by_density(self) -> tuple[Stays, np.ndarray]:
+        """The best path of each subject by a rule that compares densities across counts."""
+        most, beyond = self.most(self.subjects), self.record.timeline.hazards.states
+        short = is_short(self.record, self.subjects, most + beyond)
+        owner, jumps = ragged(most[short] + beyond + 1)
+        subject = self.subjects[short][owner]
+        paths, log_density = search_whole(self.record, subject, jumps)
+        merit, ranked = self.merit(subject, jumps, log_density), jumps <= most[short][owner]
+        best = np.lexsort((-merit, ~ranked, owner))[jumps == 0]
+        found = [(paths.take(best), log_density[best])]
+        rising = [np.unique(subject[merit > merit[best][owner] + 1e-9])]
+        for start, limit in zip(self._drawn(self.subjects[~short]), most[~short], strict=True):
+            found.append(
+                search_segments(self.record, start, self._preference(start.subject[0], limit))
+            )
+            rising.append(start.subject[found[-1][0].lengths > limit + 1 - beyond])
+        paths, log_density = _in_order(found)
+        if len(
+            rising := np.setdiff1d(np.concatenate(rising), paths.subject[np.isposinf(log_density)])
+        ):
+            warnings.warn(
+                f'{self.name(rising)}: with rule="{self.rule}" paths go on improving as jumps are '
+                "added, beyond any likely count, because densities depend on the unit of time; "
+                'use rule="count" or sample_paths',
+                stacklevel=3,
+            )
+        return paths, log_density
+
+    def _preference(self, subject: int, limit: int) -> Preference:
+        def prefer(jumps: np.ndarray, scores: np.ndarray) -> int:
+            merit = self.merit(subject, np.maximum(jumps, 0), scores)
+            return int(np.lexsort((-merit, np.maximum(jumps, limit), np.isneginf(scores)))[0])
+
+        return prefer
+
+    def _drawn(self, subjects: np.ndarray) -> list[Stays]:
+        """A posterior draw for each, with a fixed seed, as a start that agrees with the rows."""
+        if not len(subjects):
+            return []
+        rng, some = np.random.default_rng(0), take_subjects(self.data, subjects)
+        drawn, record = posterior_stays(rng, self.model, some, 1, None, max(self.tol, _START_TOL))
+        shift = 2 * (self.record.timeline.first[subjects] - record.timeline.first)
+        entry = Points(drawn.entry.time, drawn.entry.place + shift[drawn.path])
+        drawn = Stays(subjects, drawn.offsets, drawn.state, entry)
+        return [drawn.take(np.array([index])) for index in range(len(subjects))]
+
+    def store(self, paths: Stays, log_density: np.ndarray) -> Store:
+        """These paths, with an empty one for each impossible subject."""
+        absent = np.setdiff1d(np.arange(self.data.n_subjects), paths.subject)
+        empty = Stays.gather(absent, []), np.full(len(absent), -np.inf)
+        paths, log_density = _in_order([(paths, log_density), empty])
+        return Store(
+            self.model, self.data, paths, log_density, functools.partial(self._alternatives, paths)
+        )
+
+    def _alternatives(self, best: Stays, subject: int) -> tuple[Path, ...]:
+        if subject not in self._ranked and best.lengths[subject]:
+            self._ranked[subject] = self._runners_up(best.take(np.array([subject])))
+        return self._ranked.get(subject, ())
+
+    def _runners_up(self, best: Stays) -> tuple[Path, ...]:
+        count, most = best.lengths[0] - 1, self.most(best.subject)
+        if is_short(self.record, best.subject, most)[0]:
+            jumps = np.setdiff1d(np.arange(most[0] + 1), count)
+            paths, log_density = search_whole(
+                self.record, np.repeat(best.subject, len(jumps)), jumps
+            )
+        else:
+            jumps = np.setdiff1d(
+                np.arange(max(count - _NEIGHBOURS, 0), count + _NEIGHBOURS + 1), count
+            )
+            paths, log_density = _in_order(
+                [search_segments(self.record, best, exactly(n)) for n in jumps]
+            )
+        merit = self.merit(
+            best.subject[0], jumps, np.where(paths.lengths - 1 == jumps, log_density, -np.inf)
+        )
+        store = Store(self.model, self.data, paths, log_density)
+        return tuple(
+            Path(store, i) for i in np.argsort(-merit, kind="stable") if merit[i] > -np.inf
+        )
+
+
+def _in_order(found: list[tuple[Stays, np.ndarray]]) -> tuple[Stays, np.ndarray]:
+    """Paths and their log densities, joined and sorted by subject."""
+    paths = Stays.stack([paths for paths, _ in found])
+    order = np.argsort(paths.subject, kind="stable")
+    return paths.take(order), np.concatenate([density for _, density in found])[order]

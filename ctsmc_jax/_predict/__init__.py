@@ -1,0 +1,1 @@
+"""What a chain implies with no data."""
