@@ -8,7 +8,6 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from . import hsmm, kolmogorov, plot, testing  # noqa: F401
-    from ._data.files import read_table
     from ._data.table import Data
     from ._diagnostics.checks import prevalence, residuals
     from ._diagnostics.compare import likelihood_ratio_test
@@ -24,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from ._infer.marginals import filter, smooth
     from ._infer.refine import make_mesh
     from ._io.saved.saving import load, save
+    from ._io.tables.files import read_table
     from ._mesh.mesh import Mesh
     from ._model.chains import Chain, CompetingRisks
     from ._model.emissions import (
@@ -108,7 +108,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_data.files": ("read_table",),
+    "_io.tables.files": ("read_table",),
     "_data.table": ("Data",),
     "_errors": ("AccuracyError", "DataError", "ModelError"),
     "_diagnostics.checks": ("prevalence", "residuals"),

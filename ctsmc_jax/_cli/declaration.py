@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.labels import folded, listing, match, quote
-from .._data.source import suggestion
+from .._data.labels import folded, listing, match, quote, suggestion
 from .._errors import ModelError
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import transitions

@@ -6,10 +6,9 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .._data.delimited import detect_encoding
-from .._data.labels import folded, listing, quote
-from .._data.source import suggestion
+from .._data.labels import folded, listing, quote, suggestion
 from .._errors import ModelError
+from .._io.tables.delimited import detect_encoding
 
 MAX_MODEL_FILE_BYTES = 2**22
 MAX_NESTING = 16

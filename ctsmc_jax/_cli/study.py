@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._data.files import read_table
 from .._data.labels import listing, match, quote
 from .._data.select import take_subjects
 from .._data.table import Data
@@ -22,6 +21,7 @@ from .._fit.starts.rates import from_data
 from .._infer.possible import require_possible
 from .._infer.readings import check
 from .._io.saved.saving import load_with_table, save_with_table
+from .._io.tables.files import read_table
 from .._model.model import Model
 from .arguments import DATA_FLAGS
 from .console import UsageError

@@ -1,1 +1,1 @@
-"""The long table of observations, its checks, frames and files."""
+"""The long table in memory: its visits, its clock, its labels, and parts of it."""

@@ -1,6 +1,7 @@
 """The user's own names for subjects, times and readings, kept beside the arrays for results."""
 
 import dataclasses
+import difflib
 import functools
 import math
 import unicodedata
@@ -94,6 +95,13 @@ def listing(labels: Iterable[object], joint: str = ", ") -> str:
     labels = list(labels)
     rest = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
     return joint.join(map(quote, labels[:_LISTED])) + rest
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A closing "; did you mean ...?" if one of the choices is spelled nearly the same."""
+    spellings = {folded(choice): choice for choice in choices}
+    close = difflib.get_close_matches(folded(word)[:100], spellings, n=1, cutoff=0.7)
+    return f"; did you mean {quote(spellings[close[0]])}?" if close else ""
 
 
 def as_number(label: Any) -> float | None:

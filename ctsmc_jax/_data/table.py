@@ -123,8 +123,8 @@ class Data(eqx.Module):
             date_order: "dmy", "mdy" or "ymd", for dates written as text.
             similar_subjects: Whether a file's "p01" and "P01" are the "same" or "different".
         """
-        from .dataframes import frame_source
-        from .layout import assemble, make_layout
+        from .._io.tables.dataframes import frame_source
+        from .._io.tables.options import assemble, make_layout
 
         layout = make_layout({"time": time, "value": value, "subject": subject, **options})
         return assemble(frame_source(frame, layout.wanted()), layout)

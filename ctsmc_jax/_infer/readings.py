@@ -13,8 +13,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import AnyArray, float_dtype, is_traced, namespace
-from .._data.labels import as_number, describe_row, describe_visit, listing, match, quote
-from .._data.source import suggestion
+from .._data.labels import (
+    as_number,
+    describe_row,
+    describe_visit,
+    listing,
+    match,
+    quote,
+    suggestion,
+)
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._model.emissions import (

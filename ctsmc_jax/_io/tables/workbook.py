@@ -7,9 +7,9 @@ import zipfile
 import zlib
 from collections.abc import Hashable, Iterator
 
-from .._errors import DataError
+from ..._data.labels import listing, match, quote
+from ..._errors import DataError
 from .delimited import HEADER_ROWS, collect, count_wanted
-from .labels import listing, match, quote
 from .source import Source
 
 MAX_UNPACKED_BYTES = 2**30

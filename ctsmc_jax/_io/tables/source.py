@@ -1,15 +1,14 @@
 """Named columns from a frame or a file, with what is needed to point at a faulty cell."""
 
 import dataclasses
-import difflib
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from .._errors import DataError
-from .labels import folded, listing, quote
+from ..._data.labels import folded, listing, quote, suggestion
+from ..._errors import DataError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,13 +30,6 @@ class Source:
     def fault(self, name: Hashable, row: int, problem: str) -> DataError:
         """The error for one cell."""
         return DataError(f"{self.place(row)}, column {quote(name)}: {problem}")
-
-
-def suggestion(word: object, choices: Iterable[object]) -> str:
-    """A closing "; did you mean ...?" if one of the choices is spelled nearly the same."""
-    spellings = {folded(choice): choice for choice in choices}
-    close = difflib.get_close_matches(folded(word)[:100], spellings, n=1, cutoff=0.7)
-    return f"; did you mean {quote(spellings[close[0]])}?" if close else ""
 
 
 def indicator(name: Hashable) -> tuple[Hashable, str | None]:

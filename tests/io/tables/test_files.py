@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ctsmc_jax as ct
-from ctsmc_jax._data import files
 from ctsmc_jax._infer.readings import encode
+from ctsmc_jax._io.tables import files
 
 CLEAN = "id,t,state,dose\n1,0,well,1200.5\n1,1.5,,3\n1,2.25,sévère,\n2,0,well,-0.75\n"
 NAMES = {"time": "t", "value": "state", "subject": "id"}

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError
-from .cells import tidy
-from .labels import folded, quote
+from ..._data.labels import folded, quote
+from ..._data.table import require_row_limit
+from ..._errors import DataError
+from .fields import tidy
 from .source import Source, indicator, locate
-from .table import require_row_limit
 
 # How far down a header is looked for, below titles and notes.
 HEADER_ROWS = 100

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from .._errors import DataError
-from .cells import CellReader, Distinct
-from .clock import unit_name
+from ..._data.clock import unit_name
+from ..._data.labels import listing, match, merge_spellings, quote, suggestion
+from ..._data.table import Data, replace
+from ..._errors import DataError
 from .dates import ORDERS
-from .labels import listing, match, merge_spellings, quote
-from .source import Source, suggestion
-from .table import Data, replace
+from .fields import CellReader, Distinct
+from .source import Source
 
 _CHOICES = {"decimal": (".", ","), "date_order": ORDERS, "similar_subjects": ("same", "different")}
 

@@ -1,19 +1,21 @@
 """Columns from pandas, Polars and Arrow tables."""
 
+import sys
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import narwhals as nw
-
-from .._errors import DataError
-from .columns import as_array
+from ..._data.columns import as_array
+from ..._data.table import require_row_limit
+from ..._errors import DataError
 from .source import Source, locate
-from .table import require_row_limit
+
+if TYPE_CHECKING:
+    import narwhals as nw
 
 
 def frame_source(frame: Any, wanted: list[Hashable], file: str | None = None) -> Source:
     """The wanted columns, with their own types."""
-    if nw.dependencies.is_pandas_dataframe(frame):
+    if isinstance(frame, getattr(sys.modules.get("pandas"), "DataFrame", ())):
         # Only pandas has an index, and allows names that are repeated or are not text.
         index = [name for name in frame.index.names if name is not None and name not in frame]
         frame = frame.reset_index(index) if index else frame
@@ -35,7 +37,9 @@ def frame_source(frame: Any, wanted: list[Hashable], file: str | None = None) ->
     return Source(columns, file)
 
 
-def _eager(frame: Any) -> nw.DataFrame[Any]:
+def _eager(frame: Any) -> "nw.DataFrame[Any]":
+    import narwhals as nw
+
     try:
         table = nw.from_native(frame)
     except TypeError:
@@ -48,7 +52,9 @@ def _eager(frame: Any) -> nw.DataFrame[Any]:
     return table.collect() if isinstance(table, nw.LazyFrame) else table
 
 
-def _from_series(series: nw.Series[Any]) -> Any:
+def _from_series(series: "nw.Series[Any]") -> Any:
+    import narwhals as nw
+
     dtype = series.dtype
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
         import pandas as pd

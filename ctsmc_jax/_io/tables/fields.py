@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._errors import DataError
-from .columns import as_array, factorize, is_missing, missing_entries, plain
+from ..._data.columns import as_array, factorize, is_missing, missing_entries, plain
+from ..._data.labels import as_number, folded, listing, match, quote
+from ..._errors import DataError
 from .dates import DateError, parse_date, parse_dates, parse_duration
-from .labels import as_number, folded, listing, match, quote
 from .numerals import evident_mark, first_ambiguous, parse_number
 from .source import Source, indicator
 

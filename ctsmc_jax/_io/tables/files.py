@@ -7,12 +7,12 @@ import zlib
 from collections.abc import Hashable, Sequence
 from typing import Any, BinaryIO
 
-from .._errors import DataError
+from ..._data.table import Data, require_row_limit
+from ..._errors import DataError
 from .dataframes import frame_source
 from .delimited import read_delimited
-from .layout import assemble, make_layout
+from .options import assemble, make_layout
 from .source import Source, locate
-from .table import Data, require_row_limit
 from .workbook import read_workbook
 
 MAX_FILE_BYTES = 2**30

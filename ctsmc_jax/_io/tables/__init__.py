@@ -1,0 +1,1 @@
+"""Tables as users bring them: frames, text, workbooks, statistical files and event histories."""
