@@ -26,20 +26,9 @@ if _typing.TYPE_CHECKING:
     from ._io.tables.files import read_table
     from ._mesh.mesh import Mesh
     from ._model.chains import Chain, CompetingRisks
-    from ._model.emissions import (
-        Categorical,
-        Emission,
-        Given,
-        Independent,
-        Normal,
-        Observed,
-        Poisson,
-    )
-    from ._model.gamma import Gamma
-    from ._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Weibull
-    from ._model.mixture import Mixture
+    from ._model.emissions import *  # noqa: F403
+    from ._model.laws import *  # noqa: F403
     from ._model.model import Model
-    from ._model.phase_type import PhaseType
     from ._model.waiting import Waiting
     from ._paths.path import Path
     from ._paths.sampling import sample_paths
@@ -137,27 +126,7 @@ _HOMES = {
     "_paths.simulate": ("simulate",),
     "_paths.viterbi": ("viterbi",),
     "_model.chains": ("Chain", "CompetingRisks"),
-    "_model.emissions": (
-        "Categorical",
-        "Emission",
-        "Given",
-        "Independent",
-        "Normal",
-        "Observed",
-        "Poisson",
-    ),
-    "_model.gamma": ("Gamma",),
-    "_model.laws": (
-        "Exponential",
-        "Gompertz",
-        "LogLogistic",
-        "LogNormal",
-        "Lomax",
-        "Weibull",
-    ),
-    "_model.mixture": ("Mixture",),
     "_model.model": ("Model",),
-    "_model.phase_type": ("PhaseType",),
     "_model.waiting": ("Waiting",),
 }
 _SUBMODULES = ("hsmm", "kolmogorov", "plot", "testing")
@@ -170,6 +139,9 @@ def __getattr__(name: str) -> _typing.Any:
         if name in names:
             globals()[name] = getattr(_importlib.import_module(f".{home}", __name__), name)
             return globals()[name]
+    for home in ("laws", "emissions") if name in __all__ else ():
+        if family := getattr(_importlib.import_module(f"._model.{home}", __name__), name, None):
+            return globals().setdefault(name, family)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -25,6 +26,16 @@ def is_staging() -> bool:
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is traced, and otherwise `numpy`."""
     return jnp if is_traced(*trees) else np
+
+
+def module_of(*trees: object) -> ModuleType:
+    """`jax.numpy` if any leaf is a JAX array, traced or not, and otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def to_numpy(tree: Any) -> Any:
+    """With float64 NumPy arrays for all float arrays, so that arithmetic compiles nothing."""
+    return jax.tree.map(lambda x: np.asarray(x, np.float64) if eqx.is_inexact_array(x) else x, tree)
 
 
 def float_dtype() -> np.dtype:

@@ -16,12 +16,19 @@ from .._errors import ModelError
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import transitions
 from .._model.emissions import Categorical, Emission, Independent, Normal, Observed, Poisson
-from .._model.gamma import Gamma
 from .._model.labels import Label, check_state_count, distinct_labels
-from .._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Weibull
-from .._model.mixture import Mixture
+from .._model.laws import (
+    Exponential,
+    Gamma,
+    Gompertz,
+    LogLogistic,
+    LogNormal,
+    Lomax,
+    Mixture,
+    PhaseType,
+    Weibull,
+)
 from .._model.model import Model, check_covariate_count
-from .._model.phase_type import PhaseType
 from .._model.waiting import Waiting
 from .sections import CODE, LABEL, Section, choose, expect, numbers, several
 

@@ -1,12 +1,10 @@
 """One-step-ahead residuals: each reading against what the subject's earlier visits predict."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import special
 
 from .._data.frames import to_frame
 from .._data.table import Data, replace
@@ -15,7 +13,7 @@ from .._infer.marginals import filter
 from .._infer.readings import check, encode
 from .._infer.results import OverTime, places
 from .._model.channels import transitions
-from .._model.emissions import Categorical, Independent, Normal, Observed, Poisson
+from .._model.emissions import Emission
 from .._model.model import Model
 
 if TYPE_CHECKING:
@@ -62,8 +60,8 @@ def residuals(model: Model, data: Data, *, tol: float = 1e-6, seed: int = 0) -> 
     chances = chances if data.allowed is None else chances * data.allowed
 
     values, random = encode(model, data), np.random.default_rng(seed)
-    if isinstance(model.emission, Independent):
-        pairs = zip(model.emission.parts, values.T, strict=True)
+    if values.ndim > 1 and (parts := model.emission._columns()):
+        pairs = zip(parts, values.T, strict=True)
         scores = np.stack([_scores(part, column, chances, random) for part, column in pairs], 1)
     else:
         scores = _scores(model.emission, values, chances, random)
@@ -111,35 +109,14 @@ def _timed_ends(model: Model, data: Data, after: ByVisit) -> Bool[np.ndarray, " 
 
 
 def _scores(
-    emission: Any, values: np.ndarray, chances: np.ndarray, random: np.random.Generator
+    emission: Emission, values: np.ndarray, chances: np.ndarray, random: np.random.Generator
 ) -> Float[np.ndarray, " row"]:
-    tails = _tails(
-        emission, np.nan_to_num(values), chances.shape[1], random.random((len(values), 1))
-    )
+    from scipy.special import ndtri
+
+    spread = random.random((len(values), 1))
+    tails = np.clip(emission._tails(np.nan_to_num(values), chances.shape[1], spread), 0, 1)
     with np.errstate(invalid="ignore", divide="ignore"):
         low, high = ((chances * tail).sum(1) / chances.sum(1) for tail in tails)
         # The smaller tail keeps its digits.
-        scores = np.where(low < high, special.ndtri(low), -special.ndtri(high))
+        scores = np.where(low < high, ndtri(low), -ndtri(high))
     return np.where(np.isnan(values.reshape(len(values), -1)).any(1), np.nan, scores)
-
-
-def _tails(emission: Any, values: np.ndarray, states: int, spread: np.ndarray) -> tuple[Any, Any]:
-    """[row, state]: the probability below each reading and above it; `spread` splits its own."""
-    column = values[:, None]
-    if hasattr(emission, "cdf"):
-        below = np.asarray(jax.vmap(emission.cdf)(values), float)
-    elif type(emission) is Normal:
-        score = (column - np.asarray(emission.mean)) / np.asarray(emission.sd)
-        return special.ndtr(score), special.ndtr(-score)
-    elif type(emission) is Poisson:
-        rate = np.asarray(emission.rate, float)
-        own = np.exp(special.xlogy(column, rate) - rate - special.gammaln(column + 1))
-        under = np.where(column > 0, special.pdtr(np.maximum(column - 1, 0), rate), 0)
-        return under + spread * own, special.pdtrc(column, rate) + (1 - spread) * own
-    elif type(emission) in (Observed, Categorical):
-        probs = np.asarray(getattr(emission, "probs", np.eye(states)), float).T
-        level = values.astype(int)
-        below = probs.cumsum(0)[level] - (1 - spread) * probs[level]
-    else:
-        below = np.full((len(values), states), np.nan)
-    return below.clip(0, 1), (1 - below).clip(0, 1)

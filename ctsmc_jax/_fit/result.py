@@ -14,7 +14,7 @@ from .._model.model import Model
 from .parameters.free import Layout, on_device
 from .parameters.links import LINKS, SCALE_OF_SUPPORT, Interval, differences, standard_errors, wald
 from .parameters.naming import select
-from .summary import Summary, summarise
+from .summary import Summary, counted, summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -127,20 +127,19 @@ class Fit:
         """A row for each parameter, on its natural scale. Effects are log hazard ratios."""
         import pandas as pd
 
-        layout, rows = self._layout, []
-        tied = {name: f"tied to {group[0]}" for group in self._tied for name in group[1:]}
-        for p, interval in zip(
-            layout.parameters, self._intervals(level, None, robust), strict=True
-        ):
-            if p.slot in layout.estimated:
-                rows.append((p.name, *interval, self._notes.get(p.name, tied.get(p.name, ""))))
-            elif p.row is None or interval.estimate < 1:
-                rows.append((p.name, interval.estimate, np.nan, np.nan, np.nan, "fixed"))
-        return pd.DataFrame(rows, columns=["parameter", *Interval._fields, "note"])
+        columns = ["parameter", *Interval._fields, "note"]
+        return pd.DataFrame(self._rows(level, robust), columns=columns)
 
     def summary(self, level: float = 0.95, *, robust: bool = False) -> Summary:
         """The fit as a table to read: a string, which notebooks display as it is laid out."""
-        return summarise(self, level, robust)
+        kind = "Penalised fit" if self._penalised else "Fit"
+        sizes = f"{counted(self._n_rows, 'row')} of {counted(self._n_subjects, 'subject')}"
+        heading = [
+            f"{kind} of {counted(self.n_parameters, 'parameter')} to {sizes}",
+            f"log-likelihood {self.log_likelihood:.3f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
+        ]
+        effects = {p.name for p in self._layout.parameters if p.role == "effect"}
+        return summarise(heading, self.message, self._rows(level, robust), effects, level, robust)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -151,6 +150,17 @@ class Fit:
     @functools.cached_property
     def _layout(self) -> Layout:
         return Layout(self.model, self._fixed, self._tied, self._fit_initial, self._supports)
+
+    def _rows(self, level: float, robust: bool) -> list[tuple]:
+        """Each parameter's name, the fields of its `Interval`, and a note."""
+        layout, rows = self._layout, []
+        tied = {name: f"tied to {group[0]}" for group in self._tied for name in group[1:]}
+        for p, found in zip(layout.parameters, self._intervals(level, None, robust), strict=True):
+            if p.slot in layout.estimated:
+                rows.append((p.name, *found, self._notes.get(p.name, tied.get(p.name, ""))))
+            elif p.row is None or found.estimate < 1:
+                rows.append((p.name, found.estimate, np.nan, np.nan, np.nan, "fixed"))
+        return rows
 
     def _spread(self, robust: bool) -> Square:
         if robust and self._n_subjects < 2:

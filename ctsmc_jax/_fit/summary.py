@@ -3,12 +3,8 @@
 import html
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .result import Fit
 
 _WIDTH = 88
 
@@ -24,10 +20,18 @@ class Summary(str):
         return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self)}</pre>'
 
 
-def summarise(fit: "Fit", level: float, robust: bool) -> Summary:
-    frame = fit.to_frame(level, robust=robust)
-    effects = {p.name for p in fit._layout.parameters if p.role == "effect"}
-    rows = list(frame.itertuples(index=False, name=None))
+def summarise(
+    heading: list[str],
+    message: str,
+    rows: list[tuple],
+    effects: set[str],
+    level: float,
+    robust: bool,
+) -> Summary:
+    """`rows` are those of `Fit.to_frame`. The `effects` among them are shown as hazard ratios."""
+    lines = textwrap.wrap(
+        _printable(message), _WIDTH, break_long_words=False, break_on_hyphens=False
+    )
     error, ends = "robust se" if robust else "se", [f"{100 * level:g}% lower", "upper"]
     plain = [row for row in rows if row[0] not in effects]
     with np.errstate(over="ignore"):
@@ -37,7 +41,7 @@ def summarise(fit: "Fit", level: float, robust: bool) -> Summary:
             if name in effects
         ]
     blocks = (
-        _heading(fit),
+        "\n".join([*heading, *lines]),
         _table(["parameter", "estimate", error, *ends, ""], plain),
         _table(["effect", "hazard ratio", *ends, "log ratio", error, ""], ratios),
     )
@@ -46,19 +50,6 @@ def summarise(fit: "Fit", level: float, robust: bool) -> Summary:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _heading(fit: "Fit") -> str:
-    kind = "Penalised fit" if fit._penalised else "Fit"
-    sizes = f"{counted(fit._n_rows, 'row')} of {counted(fit._n_subjects, 'subject')}"
-    lines = [
-        f"{kind} of {counted(fit.n_parameters, 'parameter')} to {sizes}",
-        f"log-likelihood {fit.log_likelihood:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}",
-        *textwrap.wrap(
-            _printable(fit.message), _WIDTH, break_long_words=False, break_on_hyphens=False
-        ),
-    ]
-    return "\n".join(lines)
 
 
 def _table(header: list[str], rows: Sequence[tuple]) -> str:

@@ -6,13 +6,11 @@
 
 from collections.abc import Hashable
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import AnyArray, float_dtype, is_traced, namespace
+from .._arrays import AnyArray, float_dtype, is_traced, namespace, to_numpy
 from .._data.labels import (
     as_number,
     describe_row,
@@ -24,21 +22,9 @@ from .._data.labels import (
 )
 from .._data.table import Data
 from .._errors import DataError, ModelError
-from .._model.emissions import (
-    Categorical,
-    Emission,
-    Given,
-    Independent,
-    Normal,
-    Observed,
-    Poisson,
-    levels_of,
-)
+from .._model.emissions import Emission
 from .._model.labels import Label
 from .._model.model import Model
-
-_ONE_NUMBER = (Observed, Categorical, Normal, Poisson)
-_FEWEST_PADDED_ROWS = 256
 
 
 def check(model: Model, data: Data) -> None:
@@ -60,11 +46,11 @@ def encode(model: Model, data: Data) -> Float[AnyArray, "row ..."]:
     if not is_traced(values):
         values = np.asarray(values, np.float64)
     values = _shaped(emission, len(states), values)
-    if values.ndim > 2 or not (data.levels or isinstance(emission, (*_ONE_NUMBER, Independent))):
+    if values.ndim > 2 or not (data.levels or emission._columns()):
         _check_numbers(emission, data, values)
         return values
     table = values.reshape(len(values), -1)
-    parts = emission.parts if isinstance(emission, Independent) else [emission] * table.shape[1]
+    parts = emission._columns() or [emission] * table.shape[1]
     texts = data.levels or [None] * len(parts)
     columns = [
         _encode_column(part, states, data, table[:, place], text)
@@ -77,20 +63,14 @@ def row_log_likelihoods(
     model: Model, values: Float[AnyArray, "row ..."], allowed: Bool[AnyArray, "row state"] | None
 ) -> Float[Array, "row state"]:
     """log p(reading | state) of encoded values: 0 for a missing one, -inf where ruled out."""
-    result = _log_probs(model.emission, len(model.chain.states), jnp.asarray(values, float_dtype()))
+    result = model.emission._log_probs(jnp.asarray(values, float_dtype()), len(model.chain.states))
     return result if allowed is None else jnp.where(allowed, result, -jnp.inf)
 
 
 def visit_log_likelihoods(model: Model, data: Data) -> Float[np.ndarray, "visit state"]:
     """The sum over each visit's rows, on the host."""
-    values = encode(model, data)
-    rows = len(values)
-    # A few sizes serve all tables, so that this is seldom compiled again.
-    padding = max(_FEWEST_PADDED_ROWS, 1 << (rows - 1).bit_length()) - rows
-    values = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1), constant_values=np.nan)
-    with jax.ensure_compile_time_eval():
-        table = _compiled_log_probs(model.emission, len(model.chain.states), values)
-    table = np.asarray(table, np.float64)[:rows]
+    with np.errstate(all="ignore"):
+        table = to_numpy(model.emission)._log_probs(encode(model, data), len(model.chain.states))
     if (wrong := ~(table < np.inf)).any():
         row, state = np.argwhere(wrong)[0]
         raise DataError(
@@ -102,38 +82,11 @@ def visit_log_likelihoods(model: Model, data: Data) -> Float[np.ndarray, "visit 
     return np.stack([np.bincount(data.visit_index, column) for column in table.T], axis=1)
 
 
-def _log_probs(
-    emission: Emission, n_states: int, values: Float[AnyArray, "row ..."]
-) -> Float[Array, "row state"]:
-    if isinstance(emission, Independent):
-        parts = enumerate(emission.parts)
-        return jnp.sum(jnp.stack([_log_probs(p, n_states, values[:, k]) for k, p in parts]), axis=0)
-    missing = jnp.isnan(values).all(axis=tuple(range(1, values.ndim)), keepdims=True)
-    # A missing row borrows a real reading, whose gradient is finite and is then dropped.
-    stand_in = jnp.where(missing.all(), 1.0, values[jnp.argmin(missing.ravel())])
-    values = jnp.where(missing, jax.lax.stop_gradient(stand_in)[None], values)
-    table = jax.vmap(lambda value: emission._log_prob(value, n_states))(values)
-    if table.shape != (len(values), n_states):
-        raise ModelError(
-            f"{type(emission).__name__}.log_prob gives the shape {table.shape[1:]} for one "
-            f"reading; it must give one number for each of the {n_states} states"
-        )
-    return jnp.where(missing.reshape(-1, 1), 0.0, table)
-
-
-_compiled_log_probs = eqx.filter_jit(_log_probs)
-
-
 def _shaped(emission: Emission, n_states: int, values: AnyArray) -> AnyArray:
     """The values in the shape that the emission takes. A user's own emission takes any."""
-    if isinstance(emission, Independent):
-        shape, need = (len(emission.parts),), "a column for each of its parts"
-    elif isinstance(emission, Given):
-        shape, need = (n_states,), "a log-likelihood for each state"
-    elif isinstance(emission, _ONE_NUMBER):
-        shape, need = (), "one value a row; for several columns, use Independent"
-    else:
+    if (wanted := emission._reading_shape(n_states)) is None:
         return values
+    shape, need = wanted
     if values.shape[1:] == shape or {values.shape[1:], shape} == {(), (1,)}:
         return values.reshape(len(values), *shape)
     if values.ndim == 1 and not is_traced(values) and np.isnan(values).all():
@@ -151,7 +104,7 @@ def _encode_column(
     column: Float[AnyArray, " row"],
     text: tuple[Hashable, ...] | None,
 ) -> Float[AnyArray, " row"]:
-    if levels := levels_of(emission, states):
+    if levels := emission._levels(states):
         return _level_indices(emission, levels, data, column, text)
     if text:
         numbers = np.array([as_number(label) for label in text], float)
@@ -195,7 +148,7 @@ def _level_indices(
         return indices
     row = int(np.argmax(indices < 0))
     value = text[int(column[row])] if text else column[row]
-    kind = "states" if isinstance(emission, Observed) else "levels"
+    kind = emission._levels_option
     near = suggestion(value, levels) if isinstance(value, str) else ""
     remedy = f"; correct it, mark it as missing, or name the {kind} with {kind}="
     raise DataError(
@@ -205,26 +158,12 @@ def _level_indices(
 
 
 def _check_numbers(emission: Emission, data: Data, values: Float[AnyArray, "row ..."]) -> None:
-    if is_traced(values):
-        return
-    if isinstance(emission, Given):
-        wrong, need = np.isposinf(values), "a log-likelihood, which may be -inf but not inf"
-    elif isinstance(emission, Poisson):
-        wrong = (values < 0) | (values > np.floor(values)) | np.isinf(values)
-        need = "a count: a whole number, 0 or more"
-    elif isinstance(emission, Normal):
-        wrong, need = np.isinf(values), "a finite number"
-    else:
-        return
-    if isinstance(emission, Given) and not wrong.any():
-        wrong = np.isnan(values) & ~np.isnan(values).all(axis=-1, keepdims=True)
-        need = "a log-likelihood for every state, or NaN for all of them"
-    if wrong.any():
-        place = tuple(np.argwhere(wrong)[0])
-        raise DataError(
-            f"{describe_row(data, place[0])}: the value is {quote(values[place])}, but "
-            f"{type(emission).__name__} takes {need}; correct it or mark the reading as missing"
-        )
+    for wrong, need in () if is_traced(values) else emission._refusals(values):
+        for place in map(tuple, np.argwhere(wrong)):
+            raise DataError(
+                f"{describe_row(data, place[0])}: the value is {quote(values[place])}, but "
+                f"{type(emission).__name__} takes {need}; correct it or mark the reading as missing"
+            )
 
 
 def _check_allowed(model: Model, data: Data) -> None:

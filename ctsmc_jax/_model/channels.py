@@ -3,11 +3,10 @@
 from typing import Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from .._arrays import float_dtype, is_traced, namespace
+from .._arrays import AnyArray, float_dtype, is_traced, namespace
 from .chains import AnyChain, CompetingRisks
 from .laws import Exponential
 from .waiting import Waiting
@@ -24,13 +23,13 @@ class Channels(eqx.Module):
 
     laws: tuple[Waiting, ...]
     source: tuple[int, ...] = eqx.field(static=True)
-    route: Float[Array, "channel state"]
-    weight: Float[Array, " channel"] | None
+    route: Float[AnyArray, "channel state"]
+    weight: Float[AnyArray, " channel"] | None
     kind: Kind = eqx.field(static=True)
 
 
 def channels(chain: AnyChain) -> Channels:
-    """The chain's channels, in order of source and then destination."""
+    """The chain's channels, in order of source and then destination; in NumPy unless traced."""
     listed = _listed(chain)
     laws = tuple(law for _, _, law in listed)
     source = tuple(x for x, _, _ in listed)
@@ -38,14 +37,14 @@ def channels(chain: AnyChain) -> Channels:
     targets = np.array([y for _, y, _ in listed], int)
     one_hot = (targets[:, None] == np.arange(len(chain.states))).astype(float_dtype())
     if isinstance(chain, CompetingRisks):
-        return Channels(laws, source, jnp.asarray(one_hot), None, "competing")
+        return Channels(laws, source, one_hot, None, "competing")
     xp = namespace(chain.jump)
-    jump = xp.asarray(chain.jump)
+    jump = xp.asarray(chain.jump, float_dtype())
     if (targets < 0).all():
-        return Channels(laws, source, jnp.asarray(jump[rows]), None, "single")
+        return Channels(laws, source, jump[rows], None, "single")
     route = xp.where(targets[:, None] < 0, jump[rows], one_hot)
     weight = xp.where(targets < 0, 1.0, jump[rows, targets])
-    return Channels(laws, source, jnp.asarray(route), jnp.asarray(weight), "drawn")
+    return Channels(laws, source, route, weight, "drawn")
 
 
 def transitions(chain: AnyChain) -> Bool[np.ndarray, "state state"]:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
 from .._errors import ModelError
-from .emissions import Emission, require_emission
+from .emissions.base import Emission, require_emission
 from .logspace import by_precision, floats
 from .quadrature import crossing, log_age_range
 from .waiting import Waiting, require_law

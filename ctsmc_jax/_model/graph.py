@@ -12,3 +12,15 @@ def reachable(edges: AnyArray) -> AnyArray:
         paths = reach.astype(np.float32)
         reach = paths @ paths > 0
     return reach
+
+
+def shortest_ways(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[x, y]: the fewest edges from x to y, or inf; and the node before y on such a way, or -1."""
+    lengths, before = np.full(edges.shape, np.inf), np.full(edges.shape, -1)
+    np.fill_diagonal(lengths, 0)
+    for start, (length, previous) in enumerate(zip(lengths, before, strict=True)):
+        front = np.array([start])
+        while (new := np.flatnonzero(edges[front].any(0) & np.isinf(length))).size:
+            length[new] = length[front[0]] + 1
+            previous[new], front = front[edges[np.ix_(front, new)].argmax(0)], new
+    return lengths, before

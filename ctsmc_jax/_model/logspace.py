@@ -4,12 +4,14 @@ A branch that is not taken gets a harmless input, because `where` turns its infi
 into NaN.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import float_dtype
+from .._arrays import AnyArray, float_dtype, module_of
 
 
 def by_precision(double: float, single: float) -> float:
@@ -24,6 +26,11 @@ def largest_exponent() -> float:
 
 def floats(value: ArrayLike) -> Array:
     return jnp.asarray(value, dtype=float_dtype())
+
+
+def along_last(vector: ArrayLike, beside: Array) -> Array:
+    """A vector with as many axes as `beside[..., None]`, so that no rank is promoted."""
+    return floats(vector).reshape((1,) * jnp.ndim(beside) + (-1,))
 
 
 @jax.custom_jvp
@@ -45,10 +52,10 @@ def _quotient_slope(
     return value, (part_change - jnp.where(whole == 0, 0, value) * whole_change) * inverse
 
 
-def split_at(value: Array, limit: float) -> tuple[Array, Array]:
+def split_at(value: AnyArray, limit: float) -> tuple[Array, Array]:
     """The value cut off at `limit`, and the excess."""
-    over = value > limit
-    return jnp.where(over, limit, value), jnp.where(over, value - limit, 0.0)
+    xp, over = module_of(value), value > limit
+    return xp.where(over, limit, value), xp.where(over, value - limit, 0.0)
 
 
 def saturating_exp(exponent: Array, headroom: float = 0.0) -> Array:
@@ -57,21 +64,33 @@ def saturating_exp(exponent: Array, headroom: float = 0.0) -> Array:
     return jnp.exp(capped) * (1 + excess)
 
 
-def masked_log(value: Array, fill: float = -np.inf, floor: float = 0.0) -> Array:
+def masked_log(value: AnyArray, fill: float = -np.inf, floor: float = 0.0) -> Array:
     """log, and the constant `fill` at or below `floor`."""
-    empty = value <= floor
-    return jnp.where(empty, fill, jnp.log(jnp.where(empty, 1.0, value)))
+    xp, empty = module_of(value), value <= floor
+    return xp.where(empty, fill, xp.log(xp.where(empty, 1.0, value)))
 
 
 def finite_log(value: Array) -> Array:
     """log, and a constant whose exponential is 0 for values too small to be squared."""
-    return masked_log(value, -10 * largest_exponent(), np.exp(-largest_exponent()))
+    return masked_log(value, -10 * largest_exponent(), math.exp(-largest_exponent()))
+
+
+def log_gamma(value: AnyArray) -> AnyArray:
+    if module_of(value) is jnp:
+        return jax.lax.lgamma(value)
+    distinct, places = np.unique(value, return_inverse=True)
+    # Python raises an error where the result would overflow.
+    return np.array([math.lgamma(x) if x < 2e305 else np.inf for x in distinct.tolist()])[places]
 
 
 def log_softplus(exponent: Array) -> Array:
     """log(log(1 + exp(exponent)))."""
     capped, excess = split_at(-exponent, by_precision(40.0, 17.0))
     return jnp.log(jnp.logaddexp(-capped, 0.0)) - excess
+
+
+def inverse_log_softplus(value: AnyArray) -> Array:
+    return module_of(value).exp(value) + log_failure(value)
 
 
 def log_hazard_of_tail(log_tail: Array, is_survival: Bool[Array, "..."]) -> Array:
@@ -81,10 +100,11 @@ def log_hazard_of_tail(log_tail: Array, is_survival: Bool[Array, "..."]) -> Arra
     return jnp.where(is_survival, from_survival, jnp.log(-jnp.log1p(-jnp.exp(-capped))) - excess)
 
 
-def log_failure(log_hazard: Array) -> Array:
+def log_failure(log_hazard: AnyArray) -> Array:
     """log(1 - survival), from the log cumulative hazard."""
-    capped, excess = split_at(-jnp.minimum(log_hazard, 6.0), by_precision(40.0, 17.0))
-    return jnp.log(-jnp.expm1(-jnp.exp(-capped))) - excess
+    xp = module_of(log_hazard)
+    capped, excess = split_at(-xp.minimum(log_hazard, 6.0), by_precision(40.0, 17.0))
+    return xp.log(-xp.expm1(-xp.exp(-capped))) - excess
 
 
 def scaled_terms(

@@ -13,7 +13,8 @@ from .._errors import ModelError
 from .chains import AnyChain
 from .channels import channels, transitions
 from .display import Rows, table_html, table_text, value_text
-from .emissions import Emission, Observed, require_emission
+from .emissions import Emission, Observed
+from .emissions.base import require_emission
 from .graph import reachable
 from .labels import Label, distinct_labels, edge_index, state_index
 from .values import as_floats, check_probabilities
@@ -186,8 +187,7 @@ def _long_run_states(chain: AnyChain) -> np.ndarray:
 def _require_finite_means(chain: AnyChain, needed: np.ndarray, option: str) -> None:
     if is_traced(chain):
         return
-    with jax.ensure_compile_time_eval():
-        exits = channels(chain)
+    exits = channels(chain)
     weights = np.ones(len(exits.laws)) if exits.weight is None else np.asarray(exits.weight)
     powers: dict[int, list[float]] = {}
     for law, x, weight in zip(exits.laws, exits.source, weights, strict=True):

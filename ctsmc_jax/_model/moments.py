@@ -7,12 +7,13 @@ from jaxtyping import Array, Float
 
 from .chains import AnyChain
 from .channels import channels
+from .family import is_built_in
 from .graph import reachable
 from .laws import Exponential
+from .laws.mixture import weighted_mean
 from .logspace import floats, masked_log, quotient, saturating_exp, scaled_terms
-from .mixture import weighted_mean
 from .quadrature import Panels, panels, with_slope
-from .waiting import Waiting, is_built_in
+from .waiting import Waiting
 
 Laws = tuple[Waiting, ...]
 

@@ -4,7 +4,7 @@ import dataclasses
 import re
 import reprlib
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,6 @@ from .._errors import ModelError
 
 # Wide enough for float32 rounding and for probabilities typed to six places.
 SUM_TOLERANCE = 2e-6
-
-Domain = Literal["finite", "positive", "non-negative"]
 
 
 def as_floats(value: Any, name: str) -> Array:
@@ -42,10 +40,8 @@ def as_floats(value: Any, name: str) -> Array:
         return jax.device_put(host)
 
 
-def parameter(
-    value: Any, name: str, domain: Domain = "finite", ndim: tuple[int, ...] = (0,)
-) -> Array:
-    """A checked parameter with one of these numbers of axes."""
+def parameter(value: Any, name: str, support: str, ndim: tuple[int, ...]) -> Array:
+    """A finite parameter with one of these numbers of axes, and the sign that `support` says."""
     array = as_floats(value, name)
     if array.ndim not in ndim or array.size == 0:
         wanted = " or ".join(("one number", "a list of numbers", "a matrix")[n] for n in ndim)
@@ -53,13 +49,12 @@ def parameter(
     if is_traced(array):
         return array
     host = np.asarray(array)
-    valid = np.isfinite(host)
-    if domain != "finite":
-        valid &= host > 0 if domain == "positive" else host >= 0
+    signs = {"positive": host > 0, "non-negative": host >= 0}
+    valid = np.isfinite(host) & signs.get(support, True)
     if not valid.all():
         index = [int(i) for i in np.argwhere(~valid)[0]]
         place = "" if not index else f" for state {index[0]}" if len(index) == 1 else f" at {index}"
-        wanted = "finite" if domain == "finite" else f"{domain} and finite"
+        wanted = f"{support} and finite" if support in signs else "finite"
         raise ModelError(f"{name} must be {wanted}, but is {host[tuple(index)]:.8g}{place}")
     return array
 

@@ -1,7 +1,7 @@
 """The base of the waiting-time laws: everything follows from `log_survival`."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,29 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._errors import ModelError
-from .display import call_text
+from .._arrays import AnyArray, float_dtype, to_numpy
+from .family import Family, built_in_base, declarations, replace, require
+from .family import is_built_in as is_built_in
 from .logspace import by_precision, finite_log, floats, largest_exponent, saturating_exp
 from .quadrature import LEVELS, crossing, log_age_range, panels, with_slope
-from .values import convert_number_fields
 
-# What a built-in law knows in closed form, and a subclass with another survival must not inherit.
-_SHORTCUTS = (
-    "hazard",
-    "log_density",
-    "mean",
-    "quantile",
-    "sample",
-    "_tabulate",
-    "_log_cumulative_hazard",
-    "_log_age_window",
-    "_log_age_at",
-    "_tail_power",
-    "_edges",
-)
+# The log cumulative hazards at the start, the centre and the end of the bulk of a law.
+_BULK = (-2.0, -0.4, 0.7)
+# The fields by which a user's own law is stretched in time, with their powers of time.
+_OWN_TIME_POWERS = {"scale": 1, "rate": -1, "generator": -1}
 
 
-class Waiting(eqx.Module):
+class Waiting(Family):
     """The law of a stay's length. A subclass declares its parameters and defines `log_survival`.
 
     ```python
@@ -45,21 +35,12 @@ class Waiting(eqx.Module):
 
     # Whether the law costs so much that the engine should interpolate `_log_cumulative_hazard`.
     _tabulate: ClassVar[bool] = False
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "log_survival" not in vars(cls) or is_built_in(cls):
-            return
-        for name in _SHORTCUTS:
-            owner = next(base for base in cls.__mro__ if name in vars(base))
-            if owner is not Waiting and is_built_in(owner):
-                setattr(cls, name, vars(Waiting)[name])
-
-    def __check_init__(self) -> None:
-        convert_number_fields(self)
-
-    def __repr__(self) -> str:
-        return call_text(self)
+    _defining = ("log_survival",)
+    _shortcuts = (
+        *("hazard", "log_density", "mean", "quantile", "sample", "_tabulate", "_edges"),
+        *("_log_cumulative_hazard", "_log_age_window", "_log_age_at", "_tail_power"),
+        *("_log_typical_age", "_neutral"),
+    )
 
     @abc.abstractmethod
     def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
@@ -97,10 +78,10 @@ class Waiting(eqx.Module):
 
     def _log_age_window(self) -> tuple[Array, Array]:
         """The centre and the spread of the log ages at which `_log_cumulative_hazard` bends."""
-        low, centre, high = self._log_age_at(floats(np.array([-2.0, -0.4, 0.7])))
+        low, centre, high = self._log_age_at(np.array(_BULK, float_dtype()))
         return centre, (high - low) / 2
 
-    def _log_age_at(self, log_hazard: Array) -> Array:
+    def _log_age_at(self, log_hazard: AnyArray) -> Array:
         """The inverse of `_log_cumulative_hazard`."""
         return _solved_log_age(self, log_hazard)
 
@@ -116,9 +97,27 @@ class Waiting(eqx.Module):
             near, far = np.asarray(self.log_survival(floats(np.exp(log_ages)))).tolist()
         return near - far if near > -largest_exponent() * 10 else np.inf
 
+    def _log_typical_age(self) -> float:
+        """On the host: the log of an age by which about half of the stays have ended."""
+        return float(to_numpy(self)._log_age_window()[0])
 
-def is_built_in(kind: type) -> bool:
-    return kind.__module__.startswith(f"{__package__}.")
+    def _neutral(self) -> Self:
+        """On the host: the member of the family from which a fit should begin, in any unit."""
+        return self
+
+    def _stretched(self, log_factor: float) -> Self:
+        """On the host: the law with every stay longer by a factor."""
+        declared = {name: field.time_power for name, field in declarations(type(self)).items()}
+        fields = {
+            name: np.asarray(np.asarray(getattr(self, name)) * np.exp(power * log_factor))
+            for name, power in (_OWN_TIME_POWERS | declared).items()
+            if power and eqx.is_inexact_array(getattr(self, name, None))
+        }
+        return replace(self, **fields)
+
+    def _at_rate(self, rate: float) -> Self:
+        """On the host: stretched to last about as long as the exponential law of this rate."""
+        return self._stretched(_BULK[1] - np.log(rate) - self._log_typical_age())
 
 
 class LogHazardLaw(Waiting):
@@ -129,8 +128,7 @@ class LogHazardLaw(Waiting):
         newborn = age <= 0
         log_age = jnp.log(jnp.where(newborn, 1.0, age))
         # A user's subclass may reach here through super(), and its own curve would lead back.
-        family = next(base for base in type(self).__mro__ if is_built_in(base))
-        log_hazard = family._log_cumulative_hazard(self, log_age)
+        log_hazard = built_in_base(type(self))._log_cumulative_hazard(self, log_age)
         return jnp.where(newborn, 0.0, -saturating_exp(log_hazard))
 
     def hazard(self, age: ArrayLike) -> Float[Array, "..."]:
@@ -161,14 +159,22 @@ class LogHazardLaw(Waiting):
     def _tail_power(self) -> float:
         return np.inf
 
+    def _neutral(self) -> Self:
+        starts = {name: field.start for name, field in declarations(type(self)).items()}
+        return replace(self, **{k: np.array(v, float) for k, v in starts.items() if v is not None})
+
+
+class InvertibleLaw(LogHazardLaw):
+    """A law whose `_log_age_at` is a closed form, for NumPy and JAX arrays alike."""
+
+    def _edges(self, log_ratio: ArrayLike = 0.0) -> Float[Array, " edge"]:
+        reach = by_precision(230.0, 60.0)
+        law, levels = jax.lax.stop_gradient((self, floats(LEVELS) - log_ratio))
+        return jnp.clip(law._log_age_at(levels), -reach, reach)
+
 
 def require_law(law: object, name: str) -> Waiting:
-    if isinstance(law, Waiting):
-        return law
-    found = f"the class {law.__name__}" if isinstance(law, type) else f"{law!r:.80}"
-    raise ModelError(
-        f"{name} must be a waiting law such as Weibull(shape=2, scale=1), but is {found}"
-    )
+    return require(law, Waiting, name, "a waiting law such as Weibull(shape=2, scale=1)")
 
 
 def _constant(leaf: Any) -> Any:

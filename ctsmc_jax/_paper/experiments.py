@@ -14,9 +14,8 @@ from .._data.table import Data
 from .._errors import ModelError
 from .._model.chains import Chain
 from .._model.emissions import Normal
-from .._model.gamma import Gamma
 from .._model.labels import check_state_count
-from .._model.laws import Exponential, Weibull
+from .._model.laws import Exponential, Gamma, Weibull
 from .._model.model import Model
 from .._model.waiting import Waiting
 from .._paths.path import Path

@@ -12,7 +12,8 @@ from .._data.columns import read_values
 from .._data.table import MAX_ROWS, Data, replace
 from .._errors import DataError, ModelError
 from .._infer.readings import check
-from .._model.emissions import Emission, Independent, Observed, draw, levels_of
+from .._model.emissions import Emission, Independent, Observed, levels_of
+from .._model.emissions.base import draw
 from .._model.model import Model
 from .host import generator, require_concrete, whole_number
 from .path import Paths, Store

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import ctsmc_jax as ct
-from ctsmc_jax._model.emissions import draw, levels_of
+from ctsmc_jax._model.emissions import levels_of
+from ctsmc_jax._model.emissions.base import draw
 
 PROBS = np.array([[0.9, 0.1, 0], [0.2, 0.3, 0.5]])
 CATEGORICAL = ct.Categorical(probs=PROBS)

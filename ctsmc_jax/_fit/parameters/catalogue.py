@@ -6,7 +6,7 @@ diagonal of a phase-type generator, which holds the rate of ending.
 """
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,12 +18,9 @@ from ..._arrays import AnyArray
 from ..._errors import ModelError
 from ..._model.chains import Chain, CompetingRisks
 from ..._model.channels import is_markov, transitions
-from ..._model.emissions import Categorical, Independent, Normal, Poisson, levels_of
-from ..._model.laws import Gompertz, LogLogistic, Weibull
-from ..._model.mixture import Mixture
+from ..._model.family import Declared, Family, declarations, is_built_in
 from ..._model.model import Model
-from ..._model.phase_type import PhaseType
-from ..._model.waiting import Waiting, is_built_in
+from ..._model.waiting import Waiting
 
 SUPPORTS = ("real", "positive", "probability", "simplex", "fixed")
 # Without a declared support, these names decide it for the fields of a user's own class.
@@ -66,7 +63,7 @@ class Total(NamedTuple):
     sign: int
 
 
-def flatten(model: Model) -> Float[np.ndarray, " slot"]:
+def flatten(model: eqx.Module) -> Float[np.ndarray, " slot"]:
     leaves = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))
     return np.concatenate([np.zeros(0), *(np.asarray(leaf, float).ravel() for leaf in leaves)])
 
@@ -99,7 +96,7 @@ class Catalogue:
         edges = np.argwhere(transitions(model.chain)).tolist()
         self.parameters = [
             *self._chain(slots.chain, edges, as_rates and is_markov(model.chain)),
-            *self._emission(slots.emission, "emission", 0),
+            *self._family(slots.emission, "", "emission"),
             *self._initial(slots.initial),
             *self._effects(slots.effects or {}, edges),
         ]
@@ -110,7 +107,7 @@ class Catalogue:
     def _chain(self, chain: Any, edges: list[list[int]], as_rates: bool) -> Iterator[Parameter]:
         if isinstance(chain, CompetingRisks):
             for (x, y), law in chain.laws.items():
-                for found in self._law(law, f"[{x}->{y}]", f"chain.laws[{x!r}, {y!r}]"):
+                for found in self._family(law, f"[{x}->{y}]", f"chain.laws[{x!r}, {y!r}]"):
                     yield found._replace(state=x)
             return
         for x, wait in enumerate(chain.waiting):
@@ -122,9 +119,9 @@ class Catalogue:
             if isinstance(wait, dict):
                 for y, law in wait.items():
                     if int(chain.jump[x, self._states.index(y)]) in names:
-                        yield from self._law(law, f"[{label}->{y}]", f"{path}[{y!r}]")
+                        yield from self._family(law, f"[{label}->{y}]", f"{path}[{y!r}]")
             elif wait is not None:
-                yield from self._law(wait, f"[{label}]", path)
+                yield from self._family(wait, f"[{label}]", path)
             yield from self._row({s: f"jump{edge}" for s, edge in names.items()}, "chain.jump")
 
     def _rates(self, chain: Chain, x: int, names: dict[int, str]) -> Iterator[Parameter]:
@@ -134,72 +131,66 @@ class Catalogue:
         for slot, edge in names.items():
             yield Parameter(f"rate{edge}", "chain", slot, "positive")
 
-    def _row(self, names: dict[int, str], path: str, reference: int = -1) -> Iterator[Parameter]:
+    def _row(self, names: dict[int, str], path: str) -> Iterator[Parameter]:
         for slot, name in names.items():
             if self.values[slot] > 0:
-                yield Parameter(name, path, int(slot), "simplex", min(names), slot == reference)
+                yield Parameter(name, path, int(slot), "simplex", min(names))
 
-    def _law(self, law: Any, place: str, path: str) -> Iterator[Parameter]:
-        if not is_built_in(type(law)):
-            yield from self._own(law, "", place, path)
-        elif isinstance(law, Mixture):
-            slots = np.asarray(law.weights).tolist()
-            names = {slot: f"weights{place}[{i}]" for i, slot in enumerate(slots)}
-            yield from self._row(names, f"{path}.weights")
-            for i, part in enumerate(law.laws):
-                yield from self._law(part, f"{place}[{i}]", f"{path}.laws[{i}]")
-        elif isinstance(law, PhaseType):
-            yield from self._phases(law, place, path)
-        else:
-            for name in (field.name for field in dataclasses.fields(law)):
-                slot = int(getattr(law, name))
-                found = Parameter(name + place, f"{path}.{name}", slot, "positive")
-                if isinstance(law, Gompertz) and name == "shape":
-                    yield found._replace(support="real", gauges=(slot, int(law.rate)))
-                elif name == "scale" and isinstance(law, Weibull | LogLogistic):
-                    yield found._replace(role="scale", source=int(law.shape))
-                elif name == "mu":
-                    yield found._replace(support="real")
-                else:
-                    yield found._replace(role="shape" if name in ("shape", "sigma") else "")
+    def _family(
+        self, family: Family, place: str, path: str, column: int = 0
+    ) -> Iterator[Parameter]:
+        """A law's parameters are named by its `place` in the chain, an emission's by its path."""
+        is_law = isinstance(family, Waiting)
+        prefix, declared = "" if is_law else f"{path}.", declarations(type(family))
+        for field in dataclasses.fields(family):
+            known, value = declared.get(field.name), getattr(family, field.name)
+            if field.metadata.get("static"):
+                continue
+            if known is None or not self._follows(family, known, prefix + field.name + place):
+                yield from self._own(family, field, prefix, place, path)
+                continue
+            name, inner = prefix + (known.name or field.name) + place, f"{path}.{field.name}"
+            if known.support == "parts":
+                for i, part in enumerate(value):
+                    yield from self._family(part, f"{place}[{i}]" * is_law, f"{inner}[{i}]", i)
+            elif known.support == "generator":
+                yield from self._phases(value, name, inner)
+            else:
+                yield from self._declared(family, value, known, name, inner, column)
 
-    def _phases(self, law: PhaseType, place: str, path: str) -> Iterator[Parameter]:
-        slots = np.asarray(law.initial).tolist()
-        names = {slot: f"phase_initial{place}[{i}]" for i, slot in enumerate(slots)}
-        yield from self._row(names, f"{path}.initial")
-        for i, row in enumerate(np.asarray(law.generator).tolist()):
+    def _follows(self, family: Family, known: Declared, name: str) -> bool:
+        """Whether a field is named as in the built-in family. A subclass's arrays are numbered."""
+        if known.support == "parts" and not isinstance(family, Waiting):
+            return True
+        inherited = known.support == "generator" and name not in self._supports
+        return inherited or is_built_in(type(family))
+
+    def _declared(
+        self, family: Family, slots: np.ndarray, known: Declared, name: str, path: str, column: int
+    ) -> Iterator[Parameter]:
+        def beside(field: str, index: tuple[int, ...]) -> int:
+            others = getattr(family, field)
+            return int(others[index[: others.ndim]].flat[0])
+
+        axes = family._axis_labels(self._states)
+        for index, found in self._array(slots, name, path, _support(known), axes):
+            labels = [axis[i] for axis, i in zip(axes, index, strict=False)]
+            source = beside(known.source, index) if known.source else None
+            yield found._replace(
+                # A row's odds are taken against the correct reading.
+                reference=len(labels) == 2 and labels[0] == labels[1],
+                role=known.role,
+                source=column if known.role == "sd" else source,
+                gauges=tuple(beside(field, index) for field in known.gauges),
+            )
+
+    def _phases(self, generator: np.ndarray, name: str, path: str) -> Iterator[Parameter]:
+        for i, row in enumerate(generator.tolist()):
             ending = -self.values[row].sum()
             self.values[row[i]] = ending if ending > -1e-6 * self.values[row[i]] else 0.0
             self.totals.append(Total(row[i], tuple(row), -1))
             for j in np.flatnonzero(self.values[row]):
-                name = f"phase_rate{place}[{i}->{'end' if i == j else j}]"
-                yield Parameter(name, f"{path}.generator", row[j], "positive")
-
-    def _emission(self, emission: Any, path: str, column: int) -> Iterator[Parameter]:
-        def by_state(field: str, support: str) -> Iterator[Parameter]:
-            slots = np.asarray(getattr(emission, field))
-            for x, slot in enumerate(slots.ravel().tolist()):
-                place = f"[{self._states[x]}]" if slots.ndim else ""
-                yield Parameter(f"{path}.{field}{place}", f"{path}.{field}", slot, support)
-
-        if isinstance(emission, Independent):
-            for part, inner in enumerate(emission.parts):
-                yield from self._emission(inner, f"{path}.parts[{part}]", part)
-        elif type(emission) is Normal:
-            sds = np.broadcast_to(np.asarray(emission.sd), len(self._states)).tolist()
-            for mean, sd in zip(by_state("mean", "real"), sds, strict=False):
-                yield mean._replace(gauges=(sd,))
-            yield from (p._replace(role="sd", source=column) for p in by_state("sd", "positive"))
-        elif type(emission) is Poisson:
-            yield from (p for p in by_state("rate", "positive") if self.values[p.slot] > 0)
-        elif type(emission) is Categorical:
-            levels = levels_of(emission, self._states) or ()
-            for state, row in zip(self._states, np.asarray(emission.probs).tolist(), strict=True):
-                names = {row[k]: f"{path}.probs[{state},{level}]" for k, level in enumerate(levels)}
-                correct = row[levels.index(state)] if state in levels else -1
-                yield from self._row(names, f"{path}.probs", correct)
-        else:
-            yield from self._own(emission, f"{path}.", "", path)
+                yield Parameter(f"{name}[{i}->{'end' if i == j else j}]", path, row[j], "positive")
 
     def _initial(self, slots: Any) -> Iterator[Parameter]:
         if isinstance(slots, np.ndarray):
@@ -214,35 +205,47 @@ class Catalogue:
                     name, path, int(slots[x, y]), "real", role="effect", source=covariate
                 )
 
-    def _own(self, module: Any, prefix: str, place: str, path: str) -> Iterator[Parameter]:
-        """The fields of a user's own law or emission."""
-        for field in dataclasses.fields(module):
-            value = getattr(module, field.name)
-            declared = field.metadata.get("support")
-            if isinstance(value, Waiting) and declared is None:
-                for found in self._law(value, place, f"{path}.{field.name}"):
-                    yield found._replace(name=f"{prefix}{field.name}.{found.name}")
+    def _own(
+        self, family: Family, field: dataclasses.Field, prefix: str, place: str, path: str
+    ) -> Iterator[Parameter]:
+        """A field of a user's own law or emission."""
+        value, stated = getattr(family, field.name), field.metadata.get("support")
+        if isinstance(value, Waiting) and stated is None:
+            for found in self._family(value, place, f"{path}.{field.name}"):
+                yield found._replace(name=f"{prefix}{field.name}.{found.name}")
+            return
+        for keys, slots in jax.tree.leaves_with_path(value):
+            if not slots.size:
                 continue
-            for keys, slots in jax.tree.leaves_with_path(value):
-                if slots.size:
-                    leaf = field.name + jax.tree_util.keystr(keys)
-                    name = prefix + leaf + place
-                    guess = _guess(module, leaf, self.values[slots])
-                    support = declared or self._supports.get(name, guess)
-                    yield from self._array(slots, name, f"{path}.{leaf}", support)
+            leaf = field.name + jax.tree_util.keystr(keys)
+            name = prefix + leaf + place
+            support = stated or self._supports.get(name) or _guess(family, leaf, self.values[slots])
+            _check_support(name, support, self.values[slots])
+            for _, found in self._array(slots, name, f"{path}.{leaf}", support):
+                yield found._replace(role="own", source=name)
 
-    def _array(self, slots: np.ndarray, name: str, path: str, support: str) -> Iterator[Parameter]:
-        _check_support(name, support, self.values[slots])
+    def _array(
+        self, slots: np.ndarray, name: str, path: str, support: str, axes: Sequence[Any] = ()
+    ) -> Iterator[tuple[tuple[int, ...], Parameter]]:
+        """The entries with their indices, but for zeros that must stay so."""
         for index in np.ndindex(slots.shape):
             slot = int(slots[index])
             if support in ("real", "fixed") or self.values[slot] > 0:
-                place = f"[{','.join(map(str, index))}]" if index else ""
-                row = int(slots[index[:-1]].min()) if support == "simplex" else None
-                yield Parameter(name + place, path, slot, support, row, role="own", source=name)
+                labels = [axes[k][i] if k < len(axes) else i for k, i in enumerate(index)]
+                place = f"[{','.join(map(str, labels))}]" if index else ""
+                row = int(slots[index[:-1]][0]) if support == "simplex" else None
+                yield index, Parameter(name + place, path, slot, support, row)
 
 
-def _guess(module: Any, field: str, values: np.ndarray) -> str:
-    if isinstance(module, Waiting):
+def _support(known: Declared) -> str:
+    return "positive" if known.support == "non-negative" else known.support
+
+
+def _guess(family: Family, field: str, values: np.ndarray) -> str:
+    """The support of a field that a user's class inherits, or else the one its name implies."""
+    if known := declarations(type(family)).get(field):
+        return _support(known)
+    if isinstance(family, Waiting):
         positive = field not in _LOCATIONS and not field.startswith("log_") and "." not in field
     else:
         positive = field in _SPREADS

@@ -53,11 +53,32 @@ class Recipe(NamedTuple):
         value = value / xp.where(shared, sums[self.total], 1.0)
         return xp.where(self.sign != 0, self.sign * sums, value)
 
+    def pull_back(
+        self, theta: Float[np.ndarray, " free"], by_slot: Float[np.ndarray, "... slot"]
+    ) -> Float[np.ndarray, "... free"]:
+        """In NumPy: a gradient in the numbers of `flat`, as the gradient in theta."""
+        by_slot, value = np.asarray(by_slot, np.float64), self.natural(theta)
+        # A rate counts in its total, and in a Markov chain in every share of that total.
+        summed, shared = self.total >= 0, (self.total >= 0) & (self.sign[self.total] > 0)
+        kept = np.where(self.sign == 0, by_slot, 0.0)
+        sums = np.where(shared, _sums(value, self.total)[self.total], 1.0)
+        shares = _sums(np.where(shared, kept * (value / sums), 0.0), self.total)[..., self.total]
+        slope = (kept - shares) / sums
+        slope = np.where(summed, slope + self.sign[self.total] * by_slot[..., self.total], kept)
+        # What one probability of a row gains, the others lose.
+        mean = _sums(slope * value, self.row)[..., self.row] / self.mass
+        slope = np.where(self.row >= 0, slope - mean, slope)
+        link = np.where(self.logged, value, 1.0) * np.where(self.squashed, 1 - value, 1.0)
+        return _sums(slope * link, self.source)[..., : len(theta)]
+
 
 def _sums(value: AnyArray, group: AnyArray) -> AnyArray:
+    """The sum of each group's values along the last axis, in the place that names the group."""
     if is_traced(value, group):
         return jnp.zeros_like(value).at[group].add(jnp.where(group >= 0, value, 0.0))
-    return np.bincount(group[group >= 0], value[group >= 0], len(value))
+    sums = np.zeros_like(value)
+    np.add.at(sums.T, group[group >= 0], value.T[group >= 0])
+    return sums
 
 
 class Layout:

@@ -1,11 +1,11 @@
 """The scales on which estimates are nearly normal, and the delta method."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from ..._errors import ModelError
 
@@ -23,7 +23,9 @@ class Link(NamedTuple):
 LINKS = {
     "identity": Link(np.asarray, np.asarray, np.ones_like),
     "log": Link(np.log, np.exp, np.asarray),
-    "logit": Link(special.logit, special.expit, lambda p: p * (1 - p)),
+    "logit": Link(
+        lambda p: np.log(p) - np.log1p(-p), lambda x: 1 / (1 + np.exp(-x)), lambda p: p * (1 - p)
+    ),
 }
 SCALE_OF_SUPPORT = {"positive": "log", "probability": "logit", "simplex": "logit"}
 
@@ -69,6 +71,6 @@ def wald(estimate: Values, errors: Values, scale: str, level: float) -> Interval
     link = LINKS[scale]
     with np.errstate(all="ignore"):
         centre = link.forward(estimate)
-        half = special.ndtri((1 + level) / 2) * errors / link.slope(estimate)
+        half = -NormalDist().inv_cdf((1 - level) / 2) * errors / link.slope(estimate)
         ends = [np.where(errors == 0, estimate, link.inverse(centre + s * half)) for s in (-1, 1)]
     return Interval(*(np.asarray(part)[()] for part in (estimate, errors, *ends)))

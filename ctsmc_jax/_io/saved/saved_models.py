@@ -15,12 +15,19 @@ import numpy as np
 from ..._errors import ModelError
 from ..._model.chains import Chain, CompetingRisks
 from ..._model.emissions import Categorical, Given, Independent, Normal, Observed, Poisson
-from ..._model.gamma import Gamma
 from ..._model.labels import distinct_labels, state_index
-from ..._model.laws import Exponential, Gompertz, LogLogistic, LogNormal, Lomax, Weibull
-from ..._model.mixture import Mixture
+from ..._model.laws import (
+    Exponential,
+    Gamma,
+    Gompertz,
+    LogLogistic,
+    LogNormal,
+    Lomax,
+    Mixture,
+    PhaseType,
+    Weibull,
+)
 from ..._model.model import Model
-from ..._model.phase_type import PhaseType
 from .saved_json import check_depth
 from .saved_values import (
     entries,

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import float_dtype, is_traced
-from .._errors import ModelError
-from .graph import reachable
-from .logspace import (
+from ..._arrays import float_dtype, is_traced, module_of
+from ..._errors import ModelError
+from ..family import declare
+from ..graph import reachable
+from ..logspace import (
     by_precision,
     floats,
     log_hazard_of_tail,
@@ -25,8 +26,8 @@ from .logspace import (
     scaled_terms,
     split_at,
 )
-from .values import SUM_TOLERANCE, check_probabilities, parameter
-from .waiting import LogHazardLaw
+from ..values import SUM_TOLERANCE, check_probabilities
+from ..waiting import LogHazardLaw
 
 MAX_PHASES = 64
 # Terms of the Taylor series of one step, beyond one for each phase.
@@ -40,15 +41,16 @@ class PhaseType(LogHazardLaw):
     of each phase, so minus a row's sum is the rate at which the stay ends from that phase.
     """
 
-    initial: Float[Array, " phase"]
-    generator: Float[Array, "phase phase"]
+    initial: Float[Array, " phase"] = declare("simplex", ndim=(1,), name="phase_initial")
+    generator: Float[Array, "phase phase"] = declare(
+        "generator", ndim=(2,), time_power=-1, name="phase_rate"
+    )
     _tabulate: ClassVar[bool] = True
 
     def __init__(
         self, *, initial: ArrayLike | Sequence[Any], generator: ArrayLike | Sequence[Any]
     ) -> None:
-        self.initial = parameter(initial, "PhaseType's initial", ndim=(1,))
-        self.generator = parameter(generator, "PhaseType's generator", ndim=(2,))
+        self._assign(initial=initial, generator=generator)
         count = len(self.initial)
         if count > MAX_PHASES:
             raise ModelError(f"PhaseType has {count} phases; the limit is {MAX_PHASES}")
@@ -62,8 +64,7 @@ class PhaseType(LogHazardLaw):
             _check_generator(np.asarray(self.generator, np.float64))
 
     def mean(self) -> Float[Array, ""]:
-        remaining = jnp.linalg.solve(-self.generator, jnp.ones_like(self.initial))
-        return (self.initial * remaining).sum() / self.initial.sum()
+        return _mean(floats(self.initial), floats(self.generator))
 
     def _log_cumulative_hazard(self, log_age: Array) -> Array:
         initial = self.initial / self.initial.sum()
@@ -71,9 +72,15 @@ class PhaseType(LogHazardLaw):
         return flat.reshape(jnp.shape(log_age))
 
     def _log_age_window(self) -> tuple[Array, Array]:
-        rates = -jnp.diagonal(self.generator)
-        low, high = -jnp.log(rates.max()), jnp.log(jnp.maximum(self.mean(), 1 / rates.min()))
+        xp = module_of(self)
+        rates, mean = -xp.diagonal(self.generator), _mean(self.initial, self.generator)
+        low, high = -xp.log(rates.max()), xp.log(xp.maximum(mean, 1 / rates.min()))
         return (low + high) / 2, (high - low) / 2 + len(rates) ** -0.5
+
+
+def _mean(initial: Array, generator: Array) -> Array:
+    xp = module_of(initial, generator)
+    return (initial * xp.linalg.solve(-generator, xp.ones_like(initial))).sum() / initial.sum()
 
 
 def _check_generator(generator: np.ndarray) -> None:
@@ -115,7 +122,7 @@ def _dot(left: Array, right: Array) -> Array:
 def _then(first: _Move, second: _Move) -> _Move:
     """One move after another; the second starts from each phase."""
     absorbed = first.absorbed + jnp.exp(first.log_survival) * _dot(first.phases, second.absorbed)
-    terms, shift = scaled_terms(first.phases, second.log_survival)
+    terms, shift = scaled_terms(first.phases, second.log_survival[None])
     total = terms.sum(-1)
     early = absorbed < 0.5
     log_survival = jnp.where(
@@ -154,12 +161,14 @@ def _whole_steps(initial: Array, step: _Move, counts: Float[Array, " age"], digi
         half = jnp.floor(left / 2)
         odd = left > 2 * half
         moved = jax.tree.map(
-            lambda new, old: jnp.where(odd, new.T, old.T).T, _then(so_far, stride), so_far
+            lambda new, old: jnp.where(odd.reshape(-1, *[1] * (new.ndim - 1)), new, old),
+            _then(so_far, stride),
+            so_far,
         )
         return (moved, _then(stride, stride), half), None
 
     nothing = jnp.zeros_like(counts)
-    start = _Move(nothing, nothing, nothing[:, None] + initial)
+    start = _Move(nothing, nothing, nothing[:, None] + initial[None])
     return jax.lax.scan(apply_digit, (start, step, counts), length=digits)[0][0]
 
 
@@ -179,7 +188,7 @@ def _log_cumulative_hazard(initial: Array, generator: Array, log_age: Array) -> 
     last = rest * jnp.polyval(coefficients.T[::-1], rest, unroll=1)
     absorbed = whole.absorbed + jnp.exp(whole.log_survival) * last
     # Within the first step a high power of the age could underflow.
-    powers = floats(np.arange(1, coefficients.shape[1] + 1)) * jnp.minimum(log_steps, 1.0)[:, None]
+    powers = jnp.outer(jnp.minimum(log_steps, 1.0), floats(np.arange(coefficients.shape[1]) + 1))
     # Dozens of phases in a row can underflow for several steps; the curve then levels off.
     floor = by_precision(1e-150, 1e-16)
     first_step = (counts == 0) & (_dot(initial, step.absorbed) > floor)

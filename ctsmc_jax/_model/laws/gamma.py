@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .logspace import floats, largest_exponent, log_hazard_of_tail, split_at
-from .values import parameter
-from .waiting import LogHazardLaw
+from ..._arrays import module_of
+from ..family import declare
+from ..logspace import along_last, floats, largest_exponent, log_hazard_of_tail, split_at
+from ..waiting import LogHazardLaw
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
 # The integrand is cut off at exp(-_DEPTH).
@@ -27,13 +28,12 @@ _RAISE = 12
 class Gamma(LogHazardLaw):
     """The density is proportional to `age ** (shape - 1) * exp(-age / scale)`."""
 
-    shape: Float[Array, ""]
-    scale: Float[Array, ""]
+    shape: Float[Array, ""] = declare("positive", start=1.0, role="shape")
+    scale: Float[Array, ""] = declare("positive", time_power=1)
     _tabulate: ClassVar[bool] = True
 
     def __init__(self, *, shape: ArrayLike, scale: ArrayLike) -> None:
-        self.shape = parameter(shape, "Gamma's shape", "positive")
-        self.scale = parameter(scale, "Gamma's scale", "positive")
+        self._assign(shape=shape, scale=scale)
 
     def mean(self) -> Float[Array, ""]:
         return self.shape * self.scale
@@ -45,7 +45,7 @@ class Gamma(LogHazardLaw):
         return _log_cumulative_hazard(self.shape, log_age - jnp.log(self.shape * self.scale))
 
     def _log_age_window(self) -> tuple[Array, Array]:
-        return jnp.log(self.scale * (self.shape + 0.5)), (self.shape + 0.5) ** -0.5
+        return module_of(self).log(self.scale * (self.shape + 0.5)), (self.shape + 0.5) ** -0.5
 
 
 @jax.jit
@@ -59,9 +59,9 @@ def _log_cumulative_hazard(shape: Array, log_ratio: Array) -> Array:
     log_front += jnp.log(shape / (2 * np.pi)) / 2 - _stirling_error(shape)
 
     # terms[n] = x^(n + 1) / (shape (shape + 1) ... (shape + n)), over x.
-    steps = floats(np.arange(_RAISE))
+    steps = along_last(np.arange(_RAISE), x)
     log_x = jnp.where(upper, 0.0, log_ratio + jnp.log(shape))
-    terms = jnp.exp(steps * log_x[..., None] - jnp.cumsum(jnp.log(shape[..., None] + steps), -1))
+    terms = jnp.exp(steps * log_x[..., None] - jnp.cumsum(jnp.log(shape + steps), -1))
 
     sign = jnp.where(upper, 1.0, -1.0)
     reach, area = _integral(jnp.where(upper, shape, shape + _RAISE), x, sign)
@@ -73,9 +73,9 @@ def _log_cumulative_hazard(shape: Array, log_ratio: Array) -> Array:
 def _integral(shape: Array, x: Array, sign: Array) -> tuple[Array, Array]:
     """The length of the range of u, and the integrand's mean over it."""
     reach = _reach(*jax.lax.stop_gradient((shape, x)), sign)
-    u = (sign * reach)[..., None] * floats((1 + _NODES) / 2)
+    u = (sign * reach)[..., None] * along_last((1 + _NODES) / 2, x)
     integrand = jnp.exp(shape[..., None] * u - x[..., None] * jnp.expm1(u))
-    return reach, (floats(_WEIGHTS / 2) * integrand).sum(-1)
+    return reach, (along_last(_WEIGHTS / 2, x) * integrand).sum(-1)
 
 
 def _reach(shape: Array, x: Array, sign: Array) -> Array:
@@ -90,7 +90,7 @@ def _reach(shape: Array, x: Array, sign: Array) -> Array:
 
 def _stirling_error(shape: Array) -> Array:
     """log Γ(shape) less Stirling's formula: the series at a raised shape, and the steps back."""
-    raised = shape[..., None] + floats(np.arange(_RAISE))
+    raised = shape + floats(np.arange(_RAISE))
     steps = ((raised + 0.5) * jnp.log1p(1 / raised) - 1).sum(-1)
     inverse = 1 / (shape + _RAISE)
     series = 0.0

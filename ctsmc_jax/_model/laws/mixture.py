@@ -1,15 +1,17 @@
 """A law that draws one of several laws for each stay."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._errors import ModelError
-from .logspace import (
+from ..._errors import ModelError
+from ..family import declare, replace
+from ..logspace import (
+    along_last,
     by_precision,
     floats,
     log_failure,
@@ -18,8 +20,8 @@ from .logspace import (
     saturating_exp,
     split_at,
 )
-from .values import check_probabilities, parameter
-from .waiting import LogHazardLaw, Waiting, require_law
+from ..values import check_probabilities
+from ..waiting import LogHazardLaw, Waiting, require_law
 
 MAX_MIXTURE_LAWS = 256
 
@@ -27,14 +29,14 @@ MAX_MIXTURE_LAWS = 256
 class Mixture(LogHazardLaw):
     """A stay follows `laws[i]` with probability `weights[i]`."""
 
-    weights: Float[Array, " law"]
-    laws: tuple[Waiting, ...]
+    weights: Float[Array, " law"] = declare("simplex", ndim=(1,))
+    laws: tuple[Waiting, ...] = declare("parts")
 
     def __init__(self, *, weights: ArrayLike | Sequence[Any], laws: Sequence[Waiting]) -> None:
         if not isinstance(laws, Sequence) or not 1 <= len(laws) <= MAX_MIXTURE_LAWS:
             raise ModelError(f"Mixture's laws must be a list of 1 to {MAX_MIXTURE_LAWS} laws")
         self.laws = tuple(require_law(law, f"Mixture's laws[{i}]") for i, law in enumerate(laws))
-        self.weights = parameter(weights, "Mixture's weights", ndim=(1,))
+        self._assign(weights=weights)
         if len(self.weights) != len(laws):
             raise ModelError(
                 f"Mixture has {len(self.weights)} weights for {len(laws)} laws; give one for each"
@@ -44,7 +46,8 @@ class Mixture(LogHazardLaw):
     def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
         # Only the parts' `log_survival` is used, so a table can stand in for a costly part. One
         # table of the whole would miss a sharp part that lies far from the others.
-        age, shares = floats(age), self._shares()
+        age = floats(age)
+        shares = along_last(self._shares(), age)
         newborn = age <= 0
         parts = [law.log_survival(jnp.where(newborn, 1.0, age)) for law in self.laws]
         parts = jnp.maximum(jnp.stack(parts, axis=-1), -by_precision(1e300, 1e37))
@@ -67,7 +70,7 @@ class Mixture(LogHazardLaw):
         return self.weights / self.weights.sum()
 
     def _log_cumulative_hazard(self, log_age: Array) -> Array:
-        shares = self._shares()
+        shares = along_last(self._shares(), log_age)
         parts = jnp.stack([law._log_cumulative_hazard(log_age) for law in self.laws], axis=-1)
         parts = jnp.where(jnp.isposinf(parts), by_precision(1e100, 1e15), parts)
         # So far out, the longest-lived part is the whole mixture, to rounding.
@@ -84,6 +87,19 @@ class Mixture(LogHazardLaw):
     def _tail_power(self) -> float:
         weights = np.asarray(self.weights)
         return min(law._tail_power() for law, w in zip(self.laws, weights, strict=True) if w > 0)
+
+    def _log_typical_age(self) -> float:
+        ages = [law._log_typical_age() for law in self.laws]
+        return float(np.average(ages, weights=np.asarray(self.weights)))
+
+    def _neutral(self) -> Self:
+        # Equal parts would stay equal for ever.
+        gap = 1.5 * (np.ptp([law._log_typical_age() for law in self.laws]) < 0.1)
+        laws = (law._neutral()._stretched(gap * place) for place, law in enumerate(self.laws))
+        return replace(self, laws=tuple(laws))
+
+    def _stretched(self, log_factor: float) -> Self:
+        return replace(self, laws=tuple(law._stretched(log_factor) for law in self.laws))
 
 
 def weighted_mean(weights: Float[Array, " law"], means: Float[Array, " law"]) -> Array:

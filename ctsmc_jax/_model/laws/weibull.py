@@ -1,0 +1,29 @@
+"""The Weibull law: a hazard that is a power of age."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._arrays import AnyArray, module_of
+from ..family import declare
+from ..waiting import InvertibleLaw
+
+
+class Weibull(InvertibleLaw):
+    """Survival `exp(-(age / scale) ** shape)`. The hazard rises with age if `shape` > 1."""
+
+    shape: Float[Array, ""] = declare("positive", start=1.0, role="shape")
+    scale: Float[Array, ""] = declare("positive", time_power=1, role="scale", source="shape")
+
+    def __init__(self, *, shape: ArrayLike, scale: ArrayLike) -> None:
+        self._assign(shape=shape, scale=scale)
+
+    def mean(self) -> Float[Array, ""]:
+        return self.scale * jnp.exp(jax.lax.lgamma(1 + 1 / self.shape))
+
+    def _log_cumulative_hazard(self, log_age: Array) -> Array:
+        return self.shape * (log_age - jnp.log(self.scale))
+
+    def _log_age_at(self, log_hazard: AnyArray) -> Array:
+        xp = module_of(self, log_hazard)
+        return xp.log(self.scale) + log_hazard / self.shape
