@@ -9,8 +9,9 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from . import hsmm, kolmogorov, plot, testing  # noqa: F401
     from ._data.table import Data
-    from ._diagnostics.checks import prevalence, residuals
     from ._diagnostics.compare import likelihood_ratio_test
+    from ._diagnostics.prevalence import prevalence
+    from ._diagnostics.residuals import residuals
     from ._errors import AccuracyError, DataError, ModelError
     from ._fit.fit import fit
     from ._fit.minibatch import minibatches
@@ -100,7 +101,8 @@ _HOMES = {
     "_io.tables.files": ("read_table",),
     "_data.table": ("Data",),
     "_errors": ("AccuracyError", "DataError", "ModelError"),
-    "_diagnostics.checks": ("prevalence", "residuals"),
+    "_diagnostics.prevalence": ("prevalence",),
+    "_diagnostics.residuals": ("residuals",),
     "_diagnostics.compare": ("likelihood_ratio_test",),
     "_fit.fit": ("fit",),
     "_fit.minibatch": ("minibatches",),

@@ -1,5 +1,6 @@
-"""Tell values that the host can read from those that a JAX transformation is tracing."""
+"""The border between NumPy on the host and JAX, whose values a transformation may be tracing."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+
+from ._errors import ModelError
 
 # A NumPy or a JAX array. Host code keeps NumPy arrays, since they cost no compilation.
 AnyArray = Any
@@ -41,3 +44,25 @@ def to_numpy(tree: Any) -> Any:
 def float_dtype() -> np.dtype:
     """The float type in which JAX now computes."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def in_chunks(
+    function: Callable[[np.ndarray], AnyArray], rows: np.ndarray, size: int
+) -> np.ndarray:
+    """A compiled function of each row, in float64. Calls of one size compile it only once."""
+    chunks = np.pad(rows, (0, -len(rows) % size), "edge").reshape(-1, size)
+    return np.concatenate([function(chunk) for chunk in chunks], dtype=np.float64)[: len(rows)]
+
+
+def random_generator(key: Any) -> np.random.Generator:
+    """A NumPy generator that a JAX key determines. It draws the same in float32 and float64."""
+    try:
+        bits = np.asarray(jax.random.key_data(key))
+    except (TypeError, ValueError):
+        bits = None
+    if bits is None or bits.ndim != 1:
+        raise ModelError(
+            f"the key must be one key, such as jax.random.key(0), given first and outside jit; "
+            f"but it is {key!r:.60}"
+        )
+    return np.random.default_rng(bits.tolist())

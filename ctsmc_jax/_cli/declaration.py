@@ -15,41 +15,28 @@ from .._data.labels import folded, listing, match, quote, suggestion
 from .._errors import ModelError
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import transitions
-from .._model.emissions import Categorical, Emission, Independent, Normal, Observed, Poisson
+from .._model.emissions import EMISSIONS, Categorical, Emission, Independent
+from .._model.emissions.base import ScalarEmission
+from .._model.family import declarations
 from .._model.labels import Label, check_state_count, distinct_labels
-from .._model.laws import (
-    Exponential,
-    Gamma,
-    Gompertz,
-    LogLogistic,
-    LogNormal,
-    Lomax,
-    Mixture,
-    PhaseType,
-    Weibull,
-)
+from .._model.laws import LAWS
 from .._model.model import Model, check_covariate_count
 from .._model.waiting import Waiting
 from .sections import CODE, LABEL, Section, choose, expect, numbers, several
 
-# Each family that can be named alone, with its placeholders.
-FAMILIES: dict[str, tuple[Callable[..., Waiting], dict[str, float]]] = {
-    "Exponential": (Exponential, {"rate": 1}),
-    "Weibull": (Weibull, {"shape": 1, "scale": 1}),
-    "Gamma": (Gamma, {"shape": 1, "scale": 1}),
-    "LogNormal": (LogNormal, {"mu": 0.1, "sigma": 1}),
-    "LogLogistic": (LogLogistic, {"shape": 1.5, "scale": 1}),
-    "Lomax": (Lomax, {"shape": 3, "scale": 1}),
-    "Gompertz": (Gompertz, {"shape": 0.01, "rate": 1}),
-}
-_LAW_KEYS = {name: list(placeholders) for name, (_, placeholders) in FAMILIES.items()}
-_LAW_KEYS |= {"Mixture": ["weights", "laws"], "PhaseType": ["initial", "generator"]}
+_LAW_KEYS = {name: list(declarations(kind)) for name, kind in LAWS.items()}
+# The laws that can be named alone, since each parameter is one number.
+FAMILIES = [
+    name
+    for name, kind in LAWS.items()
+    if all(field.ndim == (0,) and field.support != "parts" for field in declarations(kind).values())
+]
 _EMISSION_KEYS = {
-    "Observed": [],
-    "Categorical": ["probs", "levels", "misread"],
-    "Normal": ["mean", "sd"],
-    "Poisson": ["rate"],
+    name: list(declarations(kind))
+    for name, kind in EMISSIONS.items()
+    if issubclass(kind, ScalarEmission)
 }
+_EMISSION_KEYS["Categorical"] += ["levels", "misread"]
 _ARROW = re.compile("->|→")
 _MISREAD = 0.1
 MAX_PROBABILITIES = 2**20
@@ -165,23 +152,23 @@ class Declaration:
     ) -> tuple[Waiting, Section]:
         """`offset` sets a mixture's placeholders apart, since no gradient parts equal laws."""
         family, section = _tagged(entry, name, "law", _LAW_KEYS, other_keys)
-        if family == "Mixture":
-            build = Mixture
-            laws = [
+        fields, given, parts = declarations(LAWS[family]), {}, []
+        for key in (key for key, field in fields.items() if field.support == "parts"):
+            given[key] = parts = [
                 self._law(part, f"a law in {name}", offset=offset + place)[0]
-                for place, part in enumerate(section.several("laws"))
+                for place, part in enumerate(section.several(key))
             ]
-            given = {"laws": laws, "weights": section.numbers("weights", self._shares(len(laws)))}
-        elif family == "PhaseType":
-            build, given = PhaseType, {key: section.numbers(key, None) for key in _LAW_KEYS[family]}
-            if None in given.values():
-                raise ModelError(f"{name} needs initial and generator, whose zeros are its graph")
-        else:
-            build, placeholders = FAMILIES[family]
-            factor = self._nudge * (1 + offset)
-            given = {key: section.numbers(key, factor * v) for key, v in placeholders.items()}
+        for key, field in fields.items():
+            if field.ndim == (0,) and key not in given:
+                # A factor must change it, so it is not 0.
+                start = field.start or (0.01 if field.support == "real" else 1)
+                given[key] = section.numbers(key, self._nudge * (1 + offset) * start)
+            elif key not in given:
+                given[key] = section.numbers(key, self._shares(len(parts)) if parts else None)
+        if any(value is None for value in given.values()):
+            raise ModelError(f"{name} needs {' and '.join(fields)}, which have no default")
         with within(name):
-            return build(**given), section
+            return LAWS[family](**given), section
 
     def _emissions(self, entry: Any) -> Emission:
         if not isinstance(entry, list):
@@ -191,19 +178,15 @@ class Declaration:
 
     def _emission(self, entry: Any) -> Emission:
         kind, section = _tagged(entry, "[emission]", "type", _EMISSION_KEYS)
-
-        def by_state(key: str, placeholder: Any) -> Any:
-            if key not in section:
-                return self._nudge * placeholder
-            return self._by_state(section.get(key), f"{key} in [emission]")
-
         ones = np.ones(len(self.states))
-        if kind == "Normal":
-            return Normal(mean=by_state("mean", ones), sd=by_state("sd", ones))
-        if kind == "Poisson":
-            return Poisson(rate=by_state("rate", ones))
-        if kind == "Observed":
-            return Observed()
+        if kind != "Categorical":
+            given = {
+                key: self._by_state(section.get(key), f"{key} in [emission]")
+                if key in section
+                else self._nudge * (field.start or 1) * ones
+                for key, field in declarations(EMISSIONS[kind]).items()
+            }
+            return EMISSIONS[kind](**given)
         levels = section.several("levels", *CODE) or None
         if "misread" in section and ("probs" in section or levels):
             raise ModelError(

@@ -21,16 +21,15 @@ from .._data.labels import (
     suggestion,
 )
 from .._data.table import Data
-from .._errors import DataError, ModelError
+from .._errors import DataError
 from .._model.emissions import Emission
 from .._model.labels import Label
-from .._model.model import Model
+from .._model.model import Model, require_model
 
 
 def check(model: Model, data: Data) -> None:
     """Raise a `DataError` if the data do not suit the model. What is traced is passed over."""
-    if not isinstance(model, Model):
-        raise ModelError(f"the model is a {type(model).__name__}; give a Model(chain, emission)")
+    require_model(model)
     if not isinstance(data, Data):
         raise DataError(f"the data are a {type(data).__name__}; give a Data(times, values)")
     if np.ndim(data.times) != 1:

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import is_traced
 from .._errors import ModelError
-from .display import Rows, table_html, table_text, value_text
+from .display import Rows, Tabular, value_text
+from .family import built_in_base
 from .labels import (
     Label,
     check_pair,
@@ -30,7 +31,14 @@ from .waiting import Waiting, require_law
 Wait = Waiting | dict[Label, Waiting] | None
 
 
-class Chain(eqx.Module):
+class _BaseChain(Tabular):
+    states: eqx.AbstractVar[tuple[Label, ...]]
+
+    def _title(self) -> str:
+        return f"{built_in_base(type(self)).__name__} with the states {value_text(self.states)}"
+
+
+class Chain(_BaseChain):
     """A stay in x lasts as `waiting[x]` says, and then goes to y with probability `jump[x, y]`.
 
     Args:
@@ -84,15 +92,6 @@ class Chain(eqx.Module):
         ]
         return cls(jump, waiting, labels)
 
-    def __repr__(self) -> str:
-        return table_text(self._title(), self._rows())
-
-    def _repr_html_(self) -> str:
-        return table_html(self._title(), self._rows())
-
-    def _title(self) -> str:
-        return f"Chain with the states {value_text(self.states)}"
-
     def _rows(self) -> Rows:
         rows = []
         for x, (state, wait) in enumerate(zip(self.states, self.waiting, strict=True)):
@@ -112,7 +111,7 @@ class Chain(eqx.Module):
         return ", ".join(f"{state!r} ({value_text(p)})" for state, p in row if p != 0)
 
 
-class CompetingRisks(eqx.Module):
+class CompetingRisks(_BaseChain):
     """Each transition has a clock with its own law. All start on entry, and the earliest wins.
 
     Args:
@@ -138,15 +137,6 @@ class CompetingRisks(eqx.Module):
         }
         self.states = labels
         self.laws = OrderedDict(((labels[x], labels[y]), by_edge[x, y]) for x, y in sorted(by_edge))
-
-    def __repr__(self) -> str:
-        return table_text(self._title(), self._rows())
-
-    def _repr_html_(self) -> str:
-        return table_html(self._title(), self._rows())
-
-    def _title(self) -> str:
-        return f"CompetingRisks with the states {value_text(self.states)}"
 
     def _rows(self) -> Rows:
         living = {x for x, _ in self.laws}

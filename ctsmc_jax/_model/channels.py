@@ -27,6 +27,17 @@ class Channels(eqx.Module):
     weight: Float[AnyArray, " channel"] | None
     kind: Kind = eqx.field(static=True)
 
+    def by_source(self) -> dict[int, "Channels"]:
+        """The channels of each state that can be left. A lone one has no weight."""
+        found = {}
+        for x in dict.fromkeys(self.source):
+            own = slice(self.source.index(x), self.source.index(x) + self.source.count(x))
+            weight = None if self.weight is None or self.source.count(x) == 1 else self.weight[own]
+            found[x] = Channels(
+                self.laws[own], self.source[own], self.route[own], weight, self.kind
+            )
+        return found
+
 
 def channels(chain: AnyChain) -> Channels:
     """The chain's channels, in order of source and then destination; in NumPy unless traced."""

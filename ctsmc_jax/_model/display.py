@@ -1,10 +1,12 @@
 """Text and HTML for laws, emissions, chains and models, and for trees of their gradients."""
 
+import abc
 import dataclasses
 import html
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -33,23 +35,31 @@ def call_text(module: Any) -> str:
     return f"{type(module).__name__}({', '.join(shown)})"
 
 
-def table_text(title: str, rows: Rows) -> str:
-    rows = _shortened(rows)
-    width = max((len(name) for name, _ in rows), default=0)
-    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows)])
+class Tabular(eqx.Module):
+    """A module that is shown as a title and rows, in a terminal and in a notebook."""
 
+    @abc.abstractmethod
+    def _title(self) -> str: ...
 
-def table_html(title: str, rows: Rows) -> str:
-    """A table in which labels are neither markup nor, for a notebook's MathJax, mathematics."""
-    cell = 'style="text-align: left"'
-    body = "".join(
-        f"<tr><th {cell}>{_escaped(name)}</th><td {cell}>{_escaped(text)}</td></tr>"
-        for name, text in _shortened(rows)
-    )
-    return (
-        '<table class="tex2jax_ignore mathjax_ignore">'
-        f"<caption {cell}>{_escaped(title)}</caption>{body}</table>"
-    )
+    @abc.abstractmethod
+    def _rows(self) -> Rows: ...
+
+    def __repr__(self) -> str:
+        rows = _shortened(self._rows())
+        width = max((len(name) for name, _ in rows), default=0)
+        return "\n".join([self._title(), *(f"  {name:<{width}}  {text}" for name, text in rows)])
+
+    def _repr_html_(self) -> str:
+        """A table in which labels are neither markup nor, for a notebook's MathJax, mathematics."""
+        cell = 'style="text-align: left"'
+        body = "".join(
+            f"<tr><th {cell}>{_escaped(name)}</th><td {cell}>{_escaped(text)}</td></tr>"
+            for name, text in _shortened(self._rows())
+        )
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            f"<caption {cell}>{_escaped(self._title())}</caption>{body}</table>"
+        )
 
 
 def _escaped(text: str) -> str:

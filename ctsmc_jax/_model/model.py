@@ -12,7 +12,7 @@ from .._arrays import is_traced
 from .._errors import ModelError
 from .chains import AnyChain
 from .channels import channels, transitions
-from .display import Rows, table_html, table_text, value_text
+from .display import Rows, Tabular, value_text
 from .emissions import Emission, Observed
 from .emissions.base import require_emission
 from .graph import reachable
@@ -29,7 +29,7 @@ class _Word(str):
     """A string that is part of a tree's structure, since JAX refuses a string as a leaf."""
 
 
-class Model(eqx.Module):
+class Model(Tabular):
     """A hidden semi-Markov chain.
 
     Args:
@@ -78,11 +78,8 @@ class Model(eqx.Module):
             first = anywhere if initial is None else np.asarray(self.initial) > 0
             _require_finite_means(chain, first, 'start="equilibrium"')
 
-    def __repr__(self) -> str:
-        return table_text(f"Model of a {self.chain._title()}", self._rows())
-
-    def _repr_html_(self) -> str:
-        return table_html(f"Model of a {self.chain._title()}", self._rows())
+    def _title(self) -> str:
+        return f"Model of a {self.chain._title()}"
 
     def _rows(self) -> Rows:
         names = ("emission", "initial", "start", "end")
@@ -91,6 +88,11 @@ class Model(eqx.Module):
             *((name, value_text(getattr(self, name))) for name in names),
             *((f"effect of {k!r}", value_text(b)) for k, b in (self.effects or {}).items()),
         ]
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"the model is a {type(model).__name__}; give a Model(chain, emission)")
 
 
 def _choice(value: Any, name: str, choices: tuple[str, str]) -> Any:
@@ -187,14 +189,12 @@ def _long_run_states(chain: AnyChain) -> np.ndarray:
 def _require_finite_means(chain: AnyChain, needed: np.ndarray, option: str) -> None:
     if is_traced(chain):
         return
-    exits = channels(chain)
-    weights = np.ones(len(exits.laws)) if exits.weight is None else np.asarray(exits.weight)
-    powers: dict[int, list[float]] = {}
-    for law, x, weight in zip(exits.laws, exits.source, weights, strict=True):
-        if needed[x] and weight > 0:
-            powers.setdefault(x, []).append(law._tail_power())
-    for x, tails in powers.items():
-        if (sum(tails) if exits.kind == "competing" else min(tails)) <= 1 + 1e-9:
+    for x, own in channels(chain).by_source().items():
+        drawn = [True] * len(own.laws) if own.weight is None else own.weight > 0
+        tails = [
+            law._tail_power() for law, w in zip(own.laws, drawn, strict=True) if w and needed[x]
+        ]
+        if tails and (sum(tails) if own.weight is None else min(tails)) <= 1 + 1e-9:
             raise ModelError(
                 f"{option} needs finite mean stays, but the stay in state {chain.states[x]!r} has "
                 "none; use a lighter tail (a shape above 1 for Lomax and LogLogistic, and not "

@@ -7,12 +7,12 @@ from jaxtyping import Array, Float
 
 from .chains import AnyChain
 from .channels import channels
-from .family import is_built_in
 from .graph import reachable
+from .hazards import cumulative_hazards, log_survivor_ratios
 from .laws import Exponential
 from .laws.mixture import weighted_mean
-from .logspace import floats, masked_log, quotient, saturating_exp, scaled_terms
-from .quadrature import Panels, panels, with_slope
+from .logspace import floats, masked_log, quotient, scaled_terms
+from .quadrature import Panels, panels
 from .waiting import Waiting
 
 Laws = tuple[Waiting, ...]
@@ -26,20 +26,18 @@ def embedded(
 
     The mean is inf for an absorbing state, whose row is 0, and for too heavy a tail.
     """
-    exits = channels(chain)
     count = len(chain.states)
     rows, means = [floats(np.zeros(count))] * count, [floats(np.inf)] * count
-    for x in sorted(set(exits.source)):
-        own = slice(exits.source.index(x), exits.source.index(x) + exits.source.count(x))
-        route, log_factors = exits.route[own], None
+    for x, own in channels(chain).by_source().items():
+        route, log_factors = own.route, None
         if log_ratios is not None:
-            route, shift = scaled_terms(route, log_ratios[x])
+            route, shift = scaled_terms(route, log_ratios[x][None])
             log_factors = masked_log(route.sum(1), 0.0) + shift
             route = quotient(route, route.sum(1, keepdims=True))
-        if exits.weight is None or len(route) == 1:
-            shares, means[x] = _race(exits.laws[own], log_factors)
+        if own.weight is None:
+            shares, means[x] = _race(own.laws, log_factors)
         else:
-            shares, means[x] = _draw(exits.laws[own], exits.weight[own], log_factors)
+            shares, means[x] = _draw(own.laws, own.weight, log_factors)
         rows[x] = (shares[:, None] * route).sum(0)
     return jnp.stack(rows), jnp.stack(means)
 
@@ -56,7 +54,7 @@ def stationary(
     visits = jnp.linalg.solve((identity - jump + 1).T, jnp.ones_like(means))
     endless = jnp.isinf(means)
     time = jnp.where(recurrent, visits * jnp.where(endless, 1.0, means), 0.0)
-    time = jnp.where((recurrent & endless).any(), recurrent & endless, time)
+    time = jnp.where((recurrent & endless).any(), floats(recurrent & endless), time)
     unique = recurrent.any() & ((recurrent & endless).sum() <= 1)
     return jnp.where(unique, quotient(time, time.sum()), jnp.nan)
 
@@ -73,7 +71,7 @@ def _race(laws: Laws, log_factors: Array | None) -> tuple[Float[Array, " law"], 
         return quotient(scaled, total), jnp.where(total == 0, jnp.inf, quotient(floats(1), total))
     edges = [law._edges(log_factor) for law, log_factor in zip(laws, logs, strict=True)]
     rule = panels(jnp.concatenate(edges), jnp.stack([own.max() for own in edges]).min())
-    hazards, slopes = _cumulative_hazards(laws, rule, log_factors)
+    hazards, slopes = cumulative_hazards(laws, rule.log_ages, log_factors)
     shares, mean = _outcome(rule, hazards.sum(0), hazards[:, 0], slopes)
     return (shares if len(laws) > 1 else jnp.ones_like(shares)), mean
 
@@ -88,30 +86,11 @@ def _draw(
     edges = [law._edges(shift) for law in laws for shift in (smallest, log_factors.max())]
     edges = jnp.concatenate(edges)
     rule = panels(edges, edges.max())
-    hazards = _cumulative_hazards(laws, rule, None)[0]
-    scaled, slopes = _cumulative_hazards(laws, rule, log_factors)
-    alive = scaled_terms(weights, -hazards.T)[0].T
-    slopes = slopes * alive / alive.sum(0)
+    hazards = cumulative_hazards(laws, rule.log_ages, None)[0]
+    scaled, slopes = cumulative_hazards(laws, rule.log_ages, log_factors)
+    slopes *= (weights[None] * jnp.exp(log_survivor_ratios(weights[None], hazards.T))).T
     early = weights * scaled[:, 0]  # so few have left that the weights still hold
     return _outcome(rule, early.sum() + rule.running_integral(slopes.sum(0)), early, slopes)
-
-
-def _cumulative_hazards(laws: Laws, rule: Panels, log_factors: Array | None) -> tuple[Array, Array]:
-    """Each law's cumulative hazard and its derivative in log age, `[law, point]`."""
-
-    def at(log_age: Array) -> Array:
-        if log_factors is None:
-            return -jnp.stack([law.log_survival(jnp.exp(log_age)) for law in laws])
-        return jnp.stack([_scaled(*pair, log_age) for pair in zip(laws, log_factors, strict=True)])
-
-    return with_slope(at, rule.log_ages)
-
-
-def _scaled(law: Waiting, log_factor: Array, log_age: Array) -> Array:
-    """The cumulative hazard times a factor, which may undo what would saturate a built-in law."""
-    if is_built_in(type(law)):
-        return saturating_exp(law._log_cumulative_hazard(log_age) + log_factor)
-    return -law.log_survival(jnp.exp(log_age)) * jnp.exp(log_factor)
 
 
 def _outcome(
@@ -125,7 +104,7 @@ def _outcome(
     `early` is each cause's part of it at the first edge, and `slopes` its growth in log age.
     """
     survival = jnp.exp(-hazard)
-    shares = rule.integral(slopes * survival)
+    shares = rule.integral(slopes * survival[None])
     shares += -jnp.expm1(-hazard[0]) * _proportions(early)
     shares += survival[-1] * _proportions(slopes[:, -1])
     return shares, rule.mean(hazard, slopes[:, -1].sum())

@@ -18,9 +18,17 @@ from .._data.table import Data
 from .._errors import AccuracyError, ModelError
 from .._model.model import Model
 from .pieces import tabulate
-from .records import Course, Record, Study, lengthened, padded_size, positive, probabilities
+from .problem import (
+    Direction,
+    PaperProblem,
+    SubjectRows,
+    lengthened,
+    padded_size,
+    positive,
+    probabilities,
+)
 from .solution import Part, Solution, solution
-from .stepping import Control, Swept, sweep
+from .stepping import AdaptiveSweep, Control, sweep
 
 # The largest `max_steps` × states.
 MAX_GRID_ENTRIES = 2**24
@@ -104,46 +112,48 @@ def _suspect_gaps(normalisers: Float[np.ndarray, " visit"]) -> Bool[np.ndarray, 
     return maximum_filter1d(unlikely, 7)
 
 
-class _Solver:
-    """The look-up table of a study, and its sweeps."""
+class _AdaptiveSolver:
+    """The look-up table of a problem, and its sweeps."""
 
-    def __init__(self, study: Study, control: Control, own_window: bool) -> None:
-        self.study, self.control, self.own_window = study, control, own_window
-        typical = study.stays.typical.min()
-        self.table = tabulate(study.stays, 1e-15 * typical, 2 * max(study.span, typical))
-        self.density_at_zero = study.stays.density(0)
+    def __init__(self, problem: PaperProblem, control: Control, own_window: bool) -> None:
+        self.problem, self.control, self.own_window = problem, control, own_window
+        typical = problem.laws.typical.min()
+        self.table = tabulate(problem.laws, 1e-15 * typical, 2 * max(problem.span, typical))
+        self.density_at_zero = problem.laws.density(0)
 
     def _sweep(
-        self, course: Course, times: np.ndarray, longest: np.ndarray, control: Control
-    ) -> Swept:
+        self, direction: Direction, times: np.ndarray, longest: np.ndarray, control: Control
+    ) -> AdaptiveSweep:
         """Sweep with room for few cells, and again with more for as long as that runs out."""
         visits = padded_size(len(times), 128)
-        padded = course.padded(visits), lengthened(times, visits), lengthened(longest, visits)
+        padded = direction.padded(visits), lengthened(times, visits), lengthened(longest, visits)
         capacity = max(4096, 4 * visits)
         while True:
             swept = sweep(*padded, self.table, control, capacity=capacity)
             edges, cells, *by_visit = jax.device_get(swept)
-            swept = Swept(edges, cells, *(x[: len(times)] for x in by_visit))
+            swept = AdaptiveSweep(edges, cells, *(x[: len(times)] for x in by_visit))
             if swept.stops[-1] + 2 <= capacity or capacity >= control.max_steps:
                 return swept
             capacity *= 8
 
-    def _run(self, record: Record, course: Course, longest: np.ndarray, control: Control) -> _Pass:
-        study, forwards = self.study, bool(course.normalise)
+    def _run(
+        self, record: SubjectRows, direction: Direction, longest: np.ndarray, control: Control
+    ) -> _Pass:
+        problem, forwards = self.problem, bool(direction.normalise)
         times = record.times if forwards else record.times[-1] - record.times[::-1]
 
         def refuse(failed: np.ndarray, cause: str) -> None:
             if failed.any():
                 visit = int(failed.argmax())
-                raise study.refuse(record, visit if forwards else len(times) - 1 - visit, cause)
+                raise problem.refuse(record, visit if forwards else len(times) - 1 - visit, cause)
 
         swept = self._sweep(
-            course, times, longest if forwards else np.roll(longest[::-1], 1), control
+            direction, times, longest if forwards else np.roll(longest[::-1], 1), control
         )
         forgetful = ~(np.abs(swept.forgotten) <= control.tol * (1 if self.own_window else 1e-2))
         if forgetful.any() and not self.own_window and control.window < times[-1]:
             wider = control._replace(window=4 * control.window)
-            return self._run(record, course, longest, wider)
+            return self._run(record, direction, longest, wider)
         refuse(
             swept.edges[swept.stops] < times * (1 - 1e-15),
             f"used up max_steps={control.max_steps} before this row; raise max_steps or tol, or "
@@ -155,26 +165,32 @@ class _Solver:
         )
         count = swept.stops[-1]
         edges, (mass, tilt, alive) = swept.edges[: count + 1], swept.cells[:count].swapaxes(0, 1)
-        first = np.where(course.fresh > 0, self.density_at_zero, 0) * course.fresh + course.steady
+        first = (
+            np.where(direction.fresh > 0, self.density_at_zero, 0) * direction.fresh
+            + direction.steady
+        )
         exits = np.vstack([first, (mass + tilt) / np.diff(edges)[:, None]])
         with np.errstate(divide="ignore", invalid="ignore"):
-            factors = course.readings / swept.normalisers[:, None]
+            factors = direction.readings / swept.normalisers[:, None]
         alive = np.vstack([swept.alive[0], alive])
         return _Pass(edges, swept.stops, mass, tilt, swept.normalisers, factors, alive, exits)
 
-    def _smoothed(self, record: Record, ahead: _Pass, back: _Pass) -> np.ndarray:
-        study, course = self.study, self.study.forward(record)
+    def _smoothed(self, record: SubjectRows, ahead: _Pass, back: _Pass) -> np.ndarray:
+        problem, direction = self.problem, self.problem.forward(record)
         # The backward sweep's first exits can be infinite, and a single visit needs no sweep.
-        last = ahead.read(ahead.exits if study.model.end == "exit" else ahead.alive)[-1]
+        last = ahead.read(ahead.exits if problem.model.end == "exit" else ahead.alive)[-1]
         last = last / last.sum()
         if len(ahead.edges) == 1:
             return np.tile(last, (len(record.times), 1))
-        first = course.fresh * back.read(back.exits)[-1] + course.steady * back.read(back.alive)[-1]
-        gains = _gains(ahead, back, study.jump)
+        first = (
+            direction.fresh * back.read(back.exits)[-1]
+            + direction.steady * back.read(back.alive)[-1]
+        )
+        gains = _gains(ahead, back, problem.jump)
         missed = last - first - gains[-1]
         mismatch = np.abs(missed).max()
         if not mismatch <= MAX_MISMATCH * self.control.tol:
-            raise study.refuse(
+            raise problem.refuse(
                 record,
                 0,
                 f"finds that its two sweeps from this row on disagree by {mismatch:.1g}, far more "
@@ -182,15 +198,15 @@ class _Solver:
             )
         return first + gains + np.linspace(0, 1, len(gains))[:, None] * missed
 
-    def solve(self, record: Record) -> Part:
+    def solve(self, record: SubjectRows) -> Part:
         """The step control is blind to mass far below `FLOOR`, on which an unlikely row may rest.
 
         The sweeps then disagree, and are run again with short steps round such rows.
         """
-        course, gaps = self.study.forward(record), np.diff(record.times, prepend=0)
+        direction, gaps = self.problem.forward(record), np.diff(record.times, prepend=0)
         longest, ladder = np.full(len(gaps), np.inf), list(CUTS)
         while True:
-            ahead = self._run(record, course, longest, self.control)
+            ahead = self._run(record, direction, longest, self.control)
             try:
                 return self._complete(record, ahead, longest)
             except AccuracyError:
@@ -199,15 +215,15 @@ class _Solver:
                     raise
                 longest = np.where(suspect, gaps / ladder.pop(0), np.inf)
 
-    def _complete(self, record: Record, ahead: _Pass, longest: np.ndarray) -> Part:
-        study, stays = self.study, self.study.stays
+    def _complete(self, record: SubjectRows, ahead: _Pass, longest: np.ndarray) -> Part:
+        problem, laws = self.problem, self.problem.laws
         with np.errstate(invalid="ignore"):
             filtered, leaving = ahead.read(ahead.alive), ahead.read(ahead.exits)
-        closing = study.closing(leaving[-1])
-        study.require_positive(record, ahead.normalisers, closing, "lower max_step")
+        closing = problem.closing(leaving[-1])
+        problem.require_positive(record, ahead.normalisers, closing, "lower max_step")
         # The reversed alive mass is mean stay × β, which has the unit of time.
-        control = self.control._replace(floor=self.control.floor * stays.typical)
-        reverse = study.backward(record, ahead.normalisers, closing)
+        control = self.control._replace(floor=self.control.floor * laws.typical)
+        reverse = problem.backward(record, ahead.normalisers, closing)
         back = self._run(record, reverse, longest, control)
         smoothed = self._smoothed(record, ahead, back)
 
@@ -216,28 +232,28 @@ class _Solver:
         alpha[ahead.stops], forward_out[ahead.stops] = filtered, leaving
         grid[ahead.stops] = record.clock
         later = len(ahead.stops) - np.searchsorted(ahead.stops, np.arange(len(grid)), side="right")
-        staying = np.cumprod(np.vstack([np.ones(len(study.jump)), back.factors]), axis=0)[later]
+        staying = np.cumprod(np.vstack([np.ones(len(problem.jump)), back.factors]), axis=0)[later]
         return Part(
-            study.log_likelihood(record, ahead.normalisers, closing),
+            problem.log_likelihood(record, ahead.normalisers, closing),
             probabilities(filtered),
             probabilities(np.where(record.readings > 0, smoothed, 0)),
             grid,
             alpha,
-            study.beta(_on_forward_grid(ahead, back, back.alive), staying, stays.means),
+            problem.beta(_on_forward_grid(ahead, back, back.alive), staying, laws.means),
             forward_out,
             _on_forward_grid(ahead, back, back.exits),
         )
 
 
 def _step_bounds(
-    study: Study, min_step: float | None, max_step: float | None
+    problem: PaperProblem, min_step: float | None, max_step: float | None
 ) -> tuple[float, float]:
     largest = np.inf if max_step is None else positive("max_step", max_step)
     if min_step is not None and positive("min_step", min_step) > largest:
         raise ModelError(f"min_step={min_step} is above max_step={max_step}; swap or drop one")
-    wanted = min(1e-10 * study.stays.typical.min(), largest) if min_step is None else min_step
+    wanted = min(1e-10 * problem.laws.typical.min(), largest) if min_step is None else min_step
     # Below this, a step would be lost in the rounding of the time.
-    smallest = max(float(wanted), 1e-14 * study.span)
+    smallest = max(float(wanted), 1e-14 * problem.span)
     return smallest, max(largest, smallest)
 
 
@@ -265,8 +281,8 @@ def adaptive(
         max_steps: the most steps in one sweep of one subject; more raise an `AccuracyError`.
     """
     with jax.enable_x64(True):
-        study = Study(model, data, "hsmm.adaptive")
-        states, tol = len(study.jump), positive("tol", tol)
+        problem = PaperProblem(model, data, "hsmm.adaptive")
+        states, tol = len(problem.jump), positive("tol", tol)
         if tol < MIN_TOL:
             raise AccuracyError(f"hsmm.adaptive takes a tol of {MIN_TOL:g} or more, not {tol:g}")
         if positive("max_growth", max_growth) < 1:
@@ -276,8 +292,8 @@ def adaptive(
                 f"max_steps must be a whole number from 1 to {MAX_GRID_ENTRIES // states}, for "
                 f"{states} states, not {max_steps!r}"
             )
-        smallest, largest = _step_bounds(study, min_step, max_step)
-        memory = study.stays.longest(1e-6 * tol) if window is None else positive("window", window)
+        smallest, largest = _step_bounds(problem, min_step, max_step)
+        memory = problem.laws.longest(1e-6 * tol) if window is None else positive("window", window)
         control = Control(
             tol=np.float64(tol),
             floor=np.full(states, FLOOR),
@@ -286,7 +302,7 @@ def adaptive(
             max_step=np.float64(largest),
             max_growth=np.float64(max_growth),
             max_steps=np.int64(max_steps),
-            window=np.float64(np.clip(memory, smallest, max(study.span, smallest))),
-            absorbing=study.stays.absorbing,
+            window=np.float64(np.clip(memory, smallest, max(problem.span, smallest))),
+            absorbing=problem.laws.absorbing,
         )
-        return solution(study, _Solver(study, control, window is not None).solve)
+        return solution(problem, _AdaptiveSolver(problem, control, window is not None).solve)

@@ -21,10 +21,10 @@ from .._data.table import Data
 from .._errors import AccuracyError
 from .._model.chains import Chain
 from .._model.model import Model
-from .records import (
-    Course,
-    Record,
-    Study,
+from .problem import (
+    Direction,
+    PaperProblem,
+    SubjectRows,
     lengthened,
     padded_size,
     paper_laws,
@@ -51,7 +51,7 @@ class _Tables(NamedTuple):
     remaining: Float[AnyArray, "point state"]
 
 
-class _Swept(NamedTuple):
+class _DiscreteSweep(NamedTuple):
     """`exits` leave just after each point. `alive` and `read` are either side of each visit."""
 
     exits: Float[AnyArray, "point state"]
@@ -61,7 +61,7 @@ class _Swept(NamedTuple):
     outlasting: Float[AnyArray, "visit state"]
 
 
-class _Carry(NamedTuple):
+class _Due(NamedTuple):
     due: Float[Array, "state slot"]
     # A copy of this point's column of `due`. Reading it there would make XLA copy all of `due`.
     now: Float[Array, " state"]
@@ -80,16 +80,18 @@ def _tables(log_survival: AnyArray, beyond: AnyArray, longest: int) -> _Tables:
     return _Tables(ending[:longest].T, survival[longest], survival[:-1], ending, remaining[:-1])
 
 
-def _run(course: Course, stops: Int[Array, " visit"], tables: _Tables) -> _Swept:
+def _run(direction: Direction, stops: Int[Array, " visit"], tables: _Tables) -> _DiscreteSweep:
     states, longest = tables.ending.shape
 
-    def exits_after(carry: _Carry, point: Array) -> Array:
-        first = course.fresh * tables.first_ending[point] + course.steady * tables.survival[point]
+    def exits_after(carry: _Due, point: Array) -> Array:
+        first = (
+            direction.fresh * tables.first_ending[point] + direction.steady * tables.survival[point]
+        )
         return carry.now + carry.staying * first
 
-    def step(point: Array, carry: _Carry) -> _Carry:
+    def step(point: Array, carry: _Due) -> _Due:
         exits = exits_after(carry, point)
-        entering = jnp.dot(exits, course.jump, precision="highest")
+        entering = jnp.dot(exits, direction.jump, precision="highest")
         due = lax.dynamic_slice_in_dim(carry.due, point + 1, longest, axis=1)
         due += entering[:, None] * tables.ending
         due = lax.dynamic_update_slice_in_dim(carry.due, due, point + 1, axis=1)
@@ -100,36 +102,36 @@ def _run(course: Course, stops: Int[Array, " visit"], tables: _Tables) -> _Swept
             outlasting=carry.outlasting + entering * tables.outlasting,
         )
 
-    def interval(carry: _Carry, visit: tuple[Array, ...]) -> tuple[_Carry, tuple[Array, ...]]:
+    def interval(carry: _Due, visit: tuple[Array, ...]) -> tuple[_Due, tuple[Array, ...]]:
         start, stop, reading = visit
         carry = lax.fori_loop(start, stop, step, carry)
         due = lax.dynamic_slice_in_dim(carry.due, stop, longest, axis=1)
-        first = course.fresh * tables.survival[stop] + course.steady * tables.remaining[stop]
+        first = direction.fresh * tables.survival[stop] + direction.steady * tables.remaining[stop]
         alive = due.sum(axis=1) + carry.outlasting + carry.staying * first
-        normaliser = jnp.where(course.normalise, (alive * reading).sum(), 1)
+        normaliser = jnp.where(direction.normalise, (alive * reading).sum(), 1)
         factor = reading / normaliser
         due = lax.dynamic_update_slice_in_dim(carry.due, due * factor[:, None], stop, axis=1)
         now, staying, outlasting = (
             x * factor for x in (carry.now, carry.staying, carry.outlasting)
         )
-        carry = _Carry(due, now, carry.exits, staying, outlasting)
+        carry = _Due(due, now, carry.exits, staying, outlasting)
         return carry, (alive, alive * factor, normaliser, carry.outlasting)
 
     points = len(tables.survival)
     zeros = partial(jnp.zeros, dtype=tables.ending.dtype)
     none = zeros(states)
-    carry = _Carry(zeros((states, longest + points)), none, zeros((points, states)), none + 1, none)
+    carry = _Due(zeros((states, longest + points)), none, zeros((points, states)), none + 1, none)
     starts = jnp.concatenate([stops[:1], stops[:-1]])
-    carry, outputs = lax.scan(interval, carry, (starts, stops, course.readings))
-    return _Swept(carry.exits.at[stops[-1]].set(exits_after(carry, stops[-1])), *outputs)
+    carry, outputs = lax.scan(interval, carry, (starts, stops, direction.readings))
+    return _DiscreteSweep(carry.exits.at[stops[-1]].set(exits_after(carry, stops[-1])), *outputs)
 
 
 _sweep = jax.jit(_run)
 
 
-def _between_visits(course: Course, stops: np.ndarray, swept: _Swept) -> np.ndarray:
+def _between_visits(direction: Direction, stops: np.ndarray, swept: _DiscreteSweep) -> np.ndarray:
     """The alive mass at every point, before any reading there."""
-    change = np.cumsum(swept.exits @ course.jump - swept.exits, axis=0)
+    change = np.cumsum(swept.exits @ direction.jump - swept.exits, axis=0)
     change = np.vstack([np.zeros(change.shape[1]), change[:-1]])
     previous = np.searchsorted(stops, np.arange(len(change))) - 1
     alive = swept.read[previous] + change - change[stops[previous]]
@@ -137,26 +139,26 @@ def _between_visits(course: Course, stops: np.ndarray, swept: _Swept) -> np.ndar
     return alive
 
 
-class _Solver:
-    """The duration tables of a study, and its sweeps."""
+class _DiscreteSolver:
+    """The duration tables of a problem, and its sweeps."""
 
-    def __init__(self, study: Study, step: float) -> None:
-        self.study, self.step = study, step
-        total = sum(record.times[-1] / step + 1 for record in study.records)
-        if total * len(study.jump) > MAX_GRID_ENTRIES:
+    def __init__(self, problem: PaperProblem, step: float) -> None:
+        self.problem, self.step = problem, step
+        total = sum(record.times[-1] / step + 1 for record in problem.records)
+        if total * len(problem.jump) > MAX_GRID_ENTRIES:
             raise AccuracyError(
-                f"hsmm.discrete at step {step:g} needs {total:.3g} points in {len(study.jump)} "
+                f"hsmm.discrete at step {step:g} needs {total:.3g} points in {len(problem.jump)} "
                 f"states, and its limit is {MAX_GRID_ENTRIES} points × states. Use a larger "
                 "step, or ct.smooth"
             )
-        self.points = padded_size(round(study.span / step) + 1, 4096)
-        self.log_survival = study.stays.log_survival(step * np.arange(self.points + 1))
+        self.points = padded_size(round(problem.span / step) + 1, 4096)
+        self.log_survival = problem.laws.log_survival(step * np.arange(self.points + 1))
         last = np.exp(self.log_survival[-1])
-        self.beyond = np.maximum(study.stays.beyond(step * self.points) / step - last / 2, 0)
+        self.beyond = np.maximum(problem.laws.beyond(step * self.points) / step - last / 2, 0)
         # The mean number of points in a stay.
         self.means = np.exp(self.log_survival).sum(axis=0) + self.beyond
-        self.means[np.isinf(study.stays.means)] = np.inf
-        self.needed = int(min(study.stays.longest(NEGLIGIBLE_SURVIVAL), study.span) / step) + 2
+        self.means[np.isinf(problem.laws.means)] = np.inf
+        self.needed = int(min(problem.laws.longest(NEGLIGIBLE_SURVIVAL), problem.span) / step) + 2
         # Rounded up by at most a half, so that like models share a program.
         size = padded_size(self.needed, 1024)
         self.set_longest(size * 3 // 4 if size > 1024 and self.needed <= size * 3 // 4 else size)
@@ -165,50 +167,50 @@ class _Solver:
         self.longest = min(longest, self.points)
         self.tables = jax.device_put(_tables(self.log_survival, self.beyond, self.longest))
 
-    def stops(self, record: Record) -> np.ndarray:
+    def stops(self, record: SubjectRows) -> np.ndarray:
         return np.rint(record.times / self.step).astype(int)
 
-    def _sweep(self, course: Course, stops: np.ndarray) -> _Swept:
+    def _sweep(self, direction: Direction, stops: np.ndarray) -> _DiscreteSweep:
         visits = padded_size(len(stops), 128)
         padded = lengthened(stops, visits)
-        exits, *by_visit = jax.device_get(_sweep(course.padded(visits), padded, self.tables))
-        return _Swept(exits[: stops[-1] + 1].copy(), *(x[: len(stops)] for x in by_visit))
+        exits, *by_visit = jax.device_get(_sweep(direction.padded(visits), padded, self.tables))
+        return _DiscreteSweep(exits[: stops[-1] + 1].copy(), *(x[: len(stops)] for x in by_visit))
 
-    def forward(self, record: Record) -> tuple[Course, _Swept]:
-        course, stops = self.study.forward(record, self.means), self.stops(record)
+    def forward(self, record: SubjectRows) -> tuple[Direction, _DiscreteSweep]:
+        direction, stops = self.problem.forward(record, self.means), self.stops(record)
         while True:
-            swept = self._sweep(course, stops)
-            forgotten = swept.outlasting[:, ~self.study.stays.absorbing]
+            swept = self._sweep(direction, stops)
+            forgotten = swept.outlasting[:, ~self.problem.laws.absorbing]
             if self.longest > stops[-1] or np.all(forgotten <= MAX_FORGOTTEN):
-                return course, swept
+                return direction, swept
             self.set_longest(4 * self.longest)
 
-    def solve(self, record: Record) -> Part:
-        study, stops = self.study, self.stops(record)
-        course, ahead = self.forward(record)
-        closing = study.closing(ahead.exits[-1] / self.step)
-        study.require_positive(record, ahead.normalisers, closing, "use a smaller step")
-        reverse = study.backward(record, ahead.normalisers, closing * self.step)
+    def solve(self, record: SubjectRows) -> Part:
+        problem, stops = self.problem, self.stops(record)
+        direction, ahead = self.forward(record)
+        closing = problem.closing(ahead.exits[-1] / self.step)
+        problem.require_positive(record, ahead.normalisers, closing, "use a smaller step")
+        reverse = problem.backward(record, ahead.normalisers, closing * self.step)
         reverse_stops = stops[-1] - stops[::-1]
         back = self._sweep(reverse, reverse_stops)
 
         # Row n is for an entry in the step after point n, whose exits are row n of `ahead`.
         last = reverse.steady - reverse.fresh * np.expm1(self.log_survival[1])
         backward_in = np.vstack([back.exits[-2::-1], last])
-        gains = (ahead.exits @ study.jump) * backward_in - ahead.exits * (
-            backward_in @ study.jump.T
+        gains = (ahead.exits @ problem.jump) * backward_in - ahead.exits * (
+            backward_in @ problem.jump.T
         )
         gains[-1] = 0
-        final = ahead.exits[-1] if study.model.end == "exit" else ahead.read[-1]
+        final = ahead.exits[-1] if problem.model.end == "exit" else ahead.read[-1]
         smoothed = final / final.sum() - np.cumsum(gains[::-1], axis=0)[::-1][stops]
 
-        alpha = _between_visits(course, stops, ahead)
+        alpha = _between_visits(direction, stops, ahead)
         alpha[stops] = ahead.read
         staying = np.cumprod(np.vstack([np.ones(len(last)), reverse.readings]), axis=0)
         staying = staying[np.searchsorted(reverse_stops, np.arange(len(alpha)))]
-        beta = study.beta(_between_visits(reverse, reverse_stops, back), staying, self.means)
+        beta = problem.beta(_between_visits(reverse, reverse_stops, back), staying, self.means)
         return Part(
-            study.log_likelihood(record, ahead.normalisers, closing),
+            problem.log_likelihood(record, ahead.normalisers, closing),
             probabilities(ahead.read),
             probabilities(np.where(ahead.read > 0, smoothed, 0)),
             record.clock[0] + self.step * np.arange(len(alpha)),
@@ -226,8 +228,8 @@ def discrete(model: Model, data: Data, step: float) -> Solution:
     is of first order in `step`, and the time grows with 1 / `step`².
     """
     with jax.enable_x64(True):
-        study = Study(model, data, "hsmm.discrete")
-        return solution(study, _Solver(study, positive("step", step)).solve)
+        problem = PaperProblem(model, data, "hsmm.discrete")
+        return solution(problem, _DiscreteSolver(problem, positive("step", step)).solve)
 
 
 def forward_only(model: Model, data: Data, step: float) -> Callable[[Model], Float[Array, ""]]:
@@ -236,20 +238,20 @@ def forward_only(model: Model, data: Data, step: float) -> Callable[[Model], Flo
     It is for one subject with the default boundary conditions. Like a mesh, the grid, the longest
     duration and the readings are worked out once; the laws are evaluated in every call.
     """
-    study = Study(model, data, "hsmm.discrete")
-    if len(study.records) > 1 or (model.start, model.end) != ("entry", "open"):
+    problem = PaperProblem(model, data, "hsmm.discrete")
+    if len(problem.records) > 1 or (model.start, model.end) != ("entry", "open"):
         raise ValueError('forward_only is for one subject, start="entry" and end="open"')
-    (record,), solver = study.records, _Solver(study, positive("step", step))
-    course, stops = study.forward(record), solver.stops(record)
+    (record,), solver = problem.records, _DiscreteSolver(problem, positive("step", step))
+    direction, stops = problem.forward(record), solver.stops(record)
     longest = min(solver.needed, stops[-1] + 1)
     counted = np.arange(len(stops)) >= (model.initial is None)
 
     @eqx.filter_jit
-    def log_likelihood(chain: Chain, course: Course, ages: Array, stops: Array) -> Array:
+    def log_likelihood(chain: Chain, direction: Direction, ages: Array, stops: Array) -> Array:
         logs = [0 * ages if law is None else law.log_survival(ages) for law in paper_laws(chain)]
         tables = _tables(jnp.stack(logs, axis=1), 0.0, longest)
-        swept = _run(course._replace(jump=chain.jump), stops, tables)
+        swept = _run(direction._replace(jump=chain.jump), stops, tables)
         return jnp.where(counted, jnp.log(swept.normalisers) + record.log_scales, 0).sum()
 
-    arguments = jax.device_put((course, step * np.arange(stops[-1] + 2), stops))
+    arguments = jax.device_put((direction, step * np.arange(stops[-1] + 2), stops))
     return lambda model: log_likelihood(cast(Chain, model.chain), *arguments)

@@ -5,11 +5,10 @@ from numbers import Integral
 from typing import Literal, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import is_traced
+from .._arrays import is_traced, random_generator
 from .._data.table import Data
 from .._errors import ModelError
 from .._model.chains import Chain
@@ -20,7 +19,7 @@ from .._model.model import Model
 from .._model.waiting import Waiting
 from .._paths.path import Path
 from .._paths.simulate import simulate
-from .records import paper_laws, positive, require_paper_chain
+from .problem import paper_laws, positive, require_paper_chain
 
 Family = Literal["gamma", "weibull"]
 ChainOrModel = TypeVar("ChainOrModel", Chain, Model)
@@ -29,19 +28,6 @@ ChainOrModel = TypeVar("ChainOrModel", Chain, Model)
 _CONCENTRATION = 16
 _GAP_SHAPE = 2
 MAX_RANDOM_ROWS = 10_000_000
-
-
-def _generator(key: PRNGKeyArray) -> np.random.Generator:
-    """NumPy draws from a JAX key, which are the same in float32 and float64."""
-    try:
-        words = np.asarray(jax.random.key_data(key))
-    except TypeError:
-        words = None
-    if words is None or words.ndim != 1:
-        raise ModelError(
-            f"key must be one key, such as jax.random.key(0), outside jit; not {key!r}"
-        )
-    return np.random.default_rng(words)
 
 
 def _random_law(generator: np.random.Generator, family: str) -> Waiting:
@@ -70,7 +56,7 @@ def random_model(
     names = list(families) if isinstance(families, list | tuple) else [families]
     if not names or any(name not in ("gamma", "weibull") for name in names):
         raise ModelError(f'families must be "gamma", "weibull" or both, not {families!r}')
-    generator = _generator(key)
+    generator = random_generator(key)
     jump = generator.uniform(size=(n_states, n_states)) * (1 - np.eye(n_states))
     laws = [_random_law(generator, name) for name in generator.choice(names, n_states)]
     return Model(
@@ -91,7 +77,7 @@ def random_data(
             f"{MAX_RANDOM_ROWS}; shorten the horizon"
         )
     # The gaps have a stream of their own, so that the key which drew the model can serve again.
-    generator = _generator(key).spawn(1)[0]
+    generator = random_generator(key).spawn(1)[0]
     gaps = generator.gamma(_GAP_SHAPE, mean_gap / _GAP_SHAPE, size=int(2 * horizon / mean_gap) + 50)
     times = np.cumsum(gaps)
     data, paths = simulate(key, model, np.concatenate([[0], times[times < horizon], [horizon]]))

@@ -23,7 +23,15 @@ from .._compile import compiled
 from .._data.table import Data
 from .._errors import AccuracyError, ModelError
 from .._model.model import Model
-from .records import Course, Record, Study, lengthened, padded_size, positive, probabilities
+from .problem import (
+    Direction,
+    PaperProblem,
+    SubjectRows,
+    lengthened,
+    padded_size,
+    positive,
+    probabilities,
+)
 from .renewal import DAMPING, Renewals
 
 # Time grows with the square of a subject's steps: this many take minutes.
@@ -74,7 +82,7 @@ class _Grid(NamedTuple):
     renewal: Float[AnyArray, "point state"]
 
 
-class _Swept(NamedTuple):
+class _KolmogorovSweep(NamedTuple):
     """The alive mass just before each visit, and the size of the terms that cancel to give it."""
 
     before: Float[AnyArray, "visit state"]
@@ -84,10 +92,14 @@ class _Swept(NamedTuple):
 
 @compiled
 def _sweep(
-    course: Course, alive: Array, grid: _Grid, table: Float[Array, "age 3 state"], spacing: Array
-) -> tuple[_Memory, _Swept]:
+    direction: Direction,
+    alive: Array,
+    grid: _Grid,
+    table: Float[Array, "age 3 state"],
+    spacing: Array,
+) -> tuple[_Memory, _KolmogorovSweep]:
     identity = jnp.eye(len(alive))
-    balance = course.jump - identity
+    balance = direction.jump - identity
 
     def integral(ages: Array) -> Array:
         index = jnp.clip((ages / spacing).astype(jnp.int32), 0, len(table) - 1)
@@ -117,50 +129,52 @@ def _sweep(
             alive=memory.alive + slope * width,
         )
 
-    def interval(memory: _Memory, visit: tuple[Array, ...]) -> tuple[_Memory, _Swept]:
+    def interval(memory: _Memory, visit: tuple[Array, ...]) -> tuple[_Memory, _KolmogorovSweep]:
         start, stop, reading = visit
         memory = lax.fori_loop(start, stop, cell, memory)
-        normaliser = jnp.where(course.normalise, (memory.alive * reading).sum(), 1)
+        normaliser = jnp.where(direction.normalise, (memory.alive * reading).sum(), 1)
         factor = reading / normaliser
         scaled = jax.tree.map(lambda x: x * jnp.broadcast_to(factor, x.shape), memory)
-        return scaled, _Swept(memory.alive, normaliser, jnp.abs(scaled.left).max())
+        return scaled, _KolmogorovSweep(memory.alive, normaliser, jnp.abs(scaled.left).max())
 
     zeros = jnp.zeros_like(alive)
-    memory = _Memory(jnp.zeros_like(grid.renewal), zeros, zeros, course.fresh, course.steady, alive)
+    memory = _Memory(
+        jnp.zeros_like(grid.renewal), zeros, zeros, direction.fresh, direction.steady, alive
+    )
     starts = jnp.concatenate([grid.stops[:1], grid.stops[:-1]])
-    return lax.scan(interval, memory, (starts, grid.stops, course.readings))
+    return lax.scan(interval, memory, (starts, grid.stops, direction.readings))
 
 
-class _Solver:
-    """The sweeps of a study, at the step asked for and at twice that."""
+class _KolmogorovSolver:
+    """The sweeps of a problem, at the step asked for and at twice that."""
 
-    def __init__(self, study: Study, step: float) -> None:
-        self.study, self.step = study, step
-        steps = max(2 * self._pairs(record).sum() for record in study.records)
-        self.cells = padded_size(int(4 * min(study.span / step, MAX_STEPS)), 2**15)
-        if steps > MAX_STEPS or self.cells * len(study.jump) > MAX_TABLE_ENTRIES:
+    def __init__(self, problem: PaperProblem, step: float) -> None:
+        self.problem, self.step = problem, step
+        steps = max(2 * self._pairs(record).sum() for record in problem.records)
+        self.cells = padded_size(int(4 * min(problem.span / step, MAX_STEPS)), 2**15)
+        if steps > MAX_STEPS or self.cells * len(problem.jump) > MAX_TABLE_ENTRIES:
             raise AccuracyError(
-                f"{study.method} would take {steps:.0f} steps for one subject, in "
-                f"{len(study.jump)} states; its limits are {MAX_STEPS} steps and "
+                f"{problem.method} would take {steps:.0f} steps for one subject, in "
+                f"{len(problem.jump)} states; its limits are {MAX_STEPS} steps and "
                 f"{MAX_TABLE_ENTRIES // 4} steps × states. Use a larger step, or ct.filter"
             )
         # By the number of steps into which each pair is cut. The coarse one is damped less, so that
         # a likelihood which is only the transform's wrap-around differs between them too.
         self.renewals = {
-            n: Renewals(study.stays, study.span or step, n * self.cells // 2, damping)
+            n: Renewals(problem.laws, problem.span or step, n * self.cells // 2, damping)
             for n, damping in ((1, 5 * DAMPING), (2, DAMPING))
         }
 
-    def _pairs(self, record: Record) -> np.ndarray:
+    def _pairs(self, record: SubjectRows) -> np.ndarray:
         """Each gap has an even number of equal steps, so that it can be solved at half as many."""
         return np.ceil(np.diff(record.times) / (2 * self.step) * (1 - 1e-12))
 
     def _run(
-        self, record: Record, course: Course, alive: np.ndarray, cuts: int
-    ) -> tuple[_Swept, float]:
+        self, record: SubjectRows, direction: Direction, alive: np.ndarray, cuts: int
+    ) -> tuple[_KolmogorovSweep, float]:
         """A sweep, and the likelihood of what follows its last visit."""
         renewals, times, counts = self.renewals[cuts], record.times, cuts * self._pairs(record)
-        if not course.normalise:
+        if not direction.normalise:
             times, counts = times[-1] - times[::-1], counts[::-1]
         stops = np.append(0, np.cumsum(np.where(np.diff(times) > 0, counts, 0))).astype(int)
         points = np.interp(np.arange(stops[-1] + 1), stops, times)
@@ -172,30 +186,30 @@ class _Solver:
         )
         table, spacing = lengthened(renewals.integrals, self.cells), np.float64(renewals.spacing)
         last, swept = jax.device_get(
-            _sweep(*jax.device_put((course.padded(visits), alive, grid, table, spacing)))
+            _sweep(*jax.device_put((direction.padded(visits), alive, grid, table, spacing)))
         )
-        swept = _Swept(*(x[: len(stops)] for x in swept))
-        if self.study.model.end == "open" or not course.normalise:
+        swept = _KolmogorovSweep(*(x[: len(stops)] for x in swept))
+        if self.problem.model.end == "open" or not direction.normalise:
             return swept, 1.0
         # The exit current is the slope of the mass that has left.
         first = last.fresh * np.where(last.fresh > 0, renewals.density(times[-1]), 0) + last.steady
         later = last.kinks[: len(points)] * renewals.function(times[-1] - points)
         return swept, first.sum() + later.sum()
 
-    def forward(self, record: Record) -> tuple[np.ndarray, np.ndarray, float]:
+    def forward(self, record: SubjectRows) -> tuple[np.ndarray, np.ndarray, float]:
         """α just before each visit, the normalisers, and the factor of the terminal condition."""
-        study, course = self.study, self.study.forward(record)
-        fine, closing = self._run(record, course, study.initial, 2)
-        coarse, coarse_closing = self._run(record, course, study.initial, 1)
+        problem, direction = self.problem, self.problem.forward(record)
+        fine, closing = self._run(record, direction, problem.initial, 2)
+        coarse, coarse_closing = self._run(record, direction, problem.initial, 1)
         if np.any(lost := fine.cancelling > MAX_CANCELLATION):
             cause = "loses its digits on a stay that the model makes so unlikely; use ct.filter"
-            raise study.refuse(record, int(lost.argmax()), cause)
-        study.require_positive(record, fine.normalisers, closing, "use a smaller step")
+            raise problem.refuse(record, int(lost.argmax()), cause)
+        problem.require_positive(record, fine.normalisers, closing, "use a smaller step")
         ratios = np.append(coarse.normalisers, coarse_closing) / np.append(
             fine.normalisers, closing
         )
         if np.any(unsettled := ~(np.abs(ratios - 1) <= MAX_CHANGE)):
-            raise study.refuse(
+            raise problem.refuse(
                 record,
                 min(int(unsettled.argmax()), len(record.times) - 1),
                 f"has not converged at step {self.step:g}: this row's likelihood changes by over "
@@ -204,18 +218,18 @@ class _Solver:
             )
         return fine.before, fine.normalisers, closing
 
-    def backward(self, record: Record, side: str) -> tuple[np.ndarray, float]:
+    def backward(self, record: SubjectRows, side: str) -> tuple[np.ndarray, float]:
         """β at each visit, and the log-likelihood."""
-        study, means = self.study, self.study.stays.means
+        problem, means = self.problem, self.problem.laws.means
         _, normalisers, closing = self.forward(record)
-        course = study.backward(record, normalisers, closing)
+        direction = problem.backward(record, normalisers, closing)
         # Only changes of the alive mass enter the equation, so an infinite one can start at 0.
-        alive = course.fresh + course.steady * np.where(np.isfinite(means), means, 0)
-        swept, _ = self._run(record, course, alive, 2)
-        staying = np.cumprod(np.vstack([np.ones(len(means)), course.readings[:-1]]), axis=0)
-        beta = np.maximum(study.beta(swept.before, staying, means), 0)
-        beta = beta * course.readings if side == "before" else beta
-        return beta[::-1], study.log_likelihood(record, normalisers, closing)
+        alive = direction.fresh + direction.steady * np.where(np.isfinite(means), means, 0)
+        swept, _ = self._run(record, direction, alive, 2)
+        staying = np.cumprod(np.vstack([np.ones(len(means)), direction.readings[:-1]]), axis=0)
+        beta = np.maximum(problem.beta(swept.before, staying, means), 0)
+        beta = beta * direction.readings if side == "before" else beta
+        return beta[::-1], problem.log_likelihood(record, normalisers, closing)
 
 
 def _require_side(side: object) -> None:
@@ -234,14 +248,14 @@ def forward(
     """
     _require_side(side)
     with jax.enable_x64(True):
-        study = Study(model, data, "kolmogorov.forward")
-        solver = _Solver(study, positive("step", step))
+        problem = PaperProblem(model, data, "kolmogorov.forward")
+        solver = _KolmogorovSolver(problem, positive("step", step))
         probs, scores = {}, {}
-        for subject, (before, normalisers, closing) in study.solve_each(solver.forward):
-            record = study.records[subject]
+        for subject, (before, normalisers, closing) in problem.solve_each(solver.forward):
+            record = problem.records[subject]
             probs[subject] = probabilities(before * record.readings if side == "after" else before)
-            scores[subject] = study.log_likelihood(record, normalisers, closing)
-        return Forward(study.at_rows(probs), study.total(scores))
+            scores[subject] = problem.log_likelihood(record, normalisers, closing)
+        return Forward(problem.at_rows(probs), problem.total(scores))
 
 
 def backward(
@@ -254,9 +268,9 @@ def backward(
     """
     _require_side(side)
     with jax.enable_x64(True):
-        study = Study(model, data, "kolmogorov.backward")
-        solver = _Solver(study, positive("step", step))
+        problem = PaperProblem(model, data, "kolmogorov.backward")
+        solver = _KolmogorovSolver(problem, positive("step", step))
         beta, scores = {}, {}
-        for subject, answer in study.solve_each(lambda record: solver.backward(record, side)):
+        for subject, answer in problem.solve_each(lambda record: solver.backward(record, side)):
             beta[subject], scores[subject] = answer
-        return Backward(study.at_rows(beta), study.total(scores))
+        return Backward(problem.at_rows(beta), problem.total(scores))

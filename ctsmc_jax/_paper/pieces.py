@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
 from .._arrays import AnyArray
-from .stays import CHUNK, Stays
+from .laws import CHUNK, StateLaws
 
 # Differences of the tabulated integrals lose their digits on a cell narrower than this share of
 # its age, and where the survival is below the next. Two Gauss points serve there.
@@ -20,7 +20,7 @@ _NARROW = 0.02
 _FAR_TAIL = 1e-9
 
 
-class Table(NamedTuple):
+class SurvivalTable(NamedTuple):
     """Cubics in log age for the survival Λ, ∫Λ and ∫ age Λ from 0, and ∫Λ to infinity."""
 
     cubics: Float[AnyArray, "knot 4 4 state"]
@@ -50,23 +50,23 @@ class Response(NamedTuple):
         return alive, mass * self.exits_by_mass + tilt * self.exits_by_tilt
 
 
-def tabulate(stays: Stays, youngest: float, oldest: float) -> Table:
+def tabulate(laws: StateLaws, youngest: float, oldest: float) -> SurvivalTable:
     """The table for ages in this range."""
     log_ages, spacing = np.linspace(np.log(youngest), np.log(oldest), CHUNK, retstep=True)
     knots, ages = np.arange(CHUNK, dtype=float), np.exp(log_ages)[:, None]
-    survival = np.exp(stays.log_survival(ages[:, 0]))
+    survival = np.exp(laws.log_survival(ages[:, 0]))
 
     def running(integrand: np.ndarray) -> np.ndarray:
         return spacing * CubicSpline(knots, integrand).antiderivative()(knots)
 
     area = running(ages * survival) + youngest * survival[0]
     moment = running(ages**2 * survival) + youngest**2 / 2 * survival[0]
-    remaining = running((ages * survival)[::-1])[::-1] + stays.beyond(oldest)
+    remaining = running((ages * survival)[::-1])[::-1] + laws.beyond(oldest)
     cubics = CubicSpline(knots, np.stack([survival, area, moment, remaining], axis=1)).c
-    return Table(jnp.asarray(np.moveaxis(cubics, 0, 1)), log_ages[0], spacing)
+    return SurvivalTable(jnp.asarray(np.moveaxis(cubics, 0, 1)), log_ages[0], spacing)
 
 
-def look_up(table: Table, ages: Float[Array, "*age"]) -> Lookup:
+def look_up(table: SurvivalTable, ages: Float[Array, "*age"]) -> Lookup:
     youngest = jnp.exp(table.lowest)
     clipped = jnp.maximum(ages, youngest)
     position = (jnp.log(clipped) - table.lowest) / table.spacing
@@ -84,7 +84,9 @@ def look_up(table: Table, ages: Float[Array, "*age"]) -> Lookup:
     return Lookup(survival, cubic(1) * share, cubic(2) * share**2, cubic(3), density)
 
 
-def response(table: Table, age: Float[Array, "*piece"], width: Float[Array, "*piece"]) -> Response:
+def response(
+    table: SurvivalTable, age: Float[Array, "*piece"], width: Float[Array, "*piece"]
+) -> Response:
     """The effects of a piece whose cell ended `age` ago."""
     narrow = width < _NARROW * age
     inset = jnp.where(narrow, (1 - 3**-0.5) / 2 * width, 0)

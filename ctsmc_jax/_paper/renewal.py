@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import fft, interpolate, special
 
-from .._arrays import is_traced
+from .._arrays import is_traced, to_numpy
 from .._compile import compiled
 from .._errors import AccuracyError, ModelError
 from .._model.laws import Exponential
 from .._model.waiting import Waiting
-from .stays import Stays, density, in_float64, log_survival, typical_stay
+from .laws import StateLaws, density, log_survival, typical_stay
 
 # The kernel's grid has this many cells for each median stay, within these bounds.
 CELLS_PER_STAY = 4096
@@ -61,9 +61,9 @@ def _renewals(
 class Renewals:
     """The renewal function of each state, on an even grid of ages up to `span`."""
 
-    def __init__(self, stays: Stays, span: float, cells: int, damping: float) -> None:
-        self.stays, self.spacing = stays, span / (cells - 1)
-        by_state = [_renewals(law, self.spacing, cells, damping) for law in stays.laws]
+    def __init__(self, laws: StateLaws, span: float, cells: int, damping: float) -> None:
+        self.laws, self.spacing = laws, span / (cells - 1)
+        by_state = [_renewals(law, self.spacing, cells, damping) for law in laws.by_state]
         first, self._later = np.stack(by_state, -1)
         self._later_sums = np.cumsum(self._later, axis=0) - self._later
         rises = first + self._later
@@ -77,13 +77,13 @@ class Renewals:
         position = ages / self.spacing
         cell = np.clip(position.astype(int), 0, len(self._later) - 1)
         later = self._later_sums[cell] + (position - cell)[:, None] * self._later[cell]
-        return later - np.expm1(self.stays.log_survival(ages))
+        return later - np.expm1(self.laws.log_survival(ages))
 
     def density(self, age: float) -> Float[np.ndarray, " state"]:
         """u at one age."""
         middles = self.spacing * (np.arange(len(self._later)) + 0.5)
         later = np.array([np.interp(age, middles, x) for x in self._later.T]) / self.spacing
-        return self.stays.density(age) + later * (age > 0)
+        return self.laws.density(age) + later * (age > 0)
 
 
 @compiled
@@ -152,7 +152,7 @@ def memory_kernel(law: Waiting, at: Any) -> MemoryKernel:
     if isinstance(law, Exponential):
         return MemoryKernel(regular, float(law.rate))
     with jax.enable_x64(True):
-        law = in_float64(law)
+        law = to_numpy(law)
         typical = typical_stay(law)
         if np.any(ages > MAX_KERNEL_AGE * typical):
             raise AccuracyError(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from .records import Record, Study
+from .problem import PaperProblem, SubjectRows
 
 
 @dataclass(frozen=True)
@@ -53,30 +53,30 @@ def _routed(current: np.ndarray, jump: np.ndarray) -> np.ndarray:
     return np.where(unbounded @ (jump > 0), np.inf, np.where(unbounded, 0, current) @ jump)
 
 
-def solution(study: Study, solve: Callable[[Record], Part]) -> Solution:
+def solution(problem: PaperProblem, solve: Callable[[SubjectRows], Part]) -> Solution:
     """Solve each subject, and give the answers in the caller's order and labels."""
-    parts, labels = dict(study.solve_each(solve)), study.data.labels
+    parts, labels = dict(problem.solve_each(solve)), problem.data.labels
 
     def by_subject(field: str) -> dict:
         return {subject: getattr(part, field) for subject, part in parts.items()}
 
     def on_grid(field: str) -> np.ndarray:
-        values = np.concatenate([np.empty((0, len(study.jump))), *by_subject(field).values()])
+        values = np.concatenate([np.empty((0, len(problem.jump))), *by_subject(field).values()])
         return np.maximum(values, 0)
 
     grids = by_subject("grid")
     owners = np.repeat(np.array(list(grids), int), [len(grid) for grid in grids.values()])
     forward_out, backward_in = on_grid("forward_out"), on_grid("backward_in")
     return Solution(
-        log_likelihood=study.total(by_subject("log_likelihood")),
-        filtered=study.at_rows(by_subject("filtered")),
-        smoothed=study.at_rows(by_subject("smoothed")),
+        log_likelihood=problem.total(by_subject("log_likelihood")),
+        filtered=problem.at_rows(by_subject("filtered")),
+        smoothed=problem.at_rows(by_subject("smoothed")),
         grid=labels.from_numbers(np.concatenate([np.empty(0), *grids.values()])),
         subjects=np.asarray(labels.subjects)[owners],
         alpha=on_grid("alpha"),
         beta=on_grid("beta"),
-        forward_in=_routed(forward_out, study.jump),
+        forward_in=_routed(forward_out, problem.jump),
         forward_out=forward_out,
         backward_in=backward_in,
-        backward_out=_routed(backward_in, study.jump.T),
+        backward_out=_routed(backward_in, problem.jump.T),
     )

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray
 from .._compile import compiled
-from .pieces import Response, Table, look_up, response
-from .records import Course
+from .pieces import Response, SurvivalTable, look_up, response
+from .problem import Direction
 
 # The paper's s_min: a step shrinks by at most this factor at a time.
 MIN_SCALING = 0.2
@@ -37,7 +37,7 @@ class Control(NamedTuple):
     absorbing: Bool[AnyArray, " state"]
 
 
-class Swept(NamedTuple):
+class AdaptiveSweep(NamedTuple):
     """For each cell, the exit current's mass and tilt, and the alive mass at its end."""
 
     edges: Float[AnyArray, " edge"]
@@ -48,7 +48,7 @@ class Swept(NamedTuple):
     forgotten: Float[AnyArray, " visit"]
 
 
-class _Carry(NamedTuple):
+class _Progress(NamedTuple):
     edges: Float[Array, " edge"]
     cells: Float[Array, "cell 3 state"]
     count: Int[Array, ""]
@@ -65,7 +65,9 @@ def _block(array: Array, block: Array, shift: int = 0) -> Array:
     return lax.dynamic_slice_in_dim(array, block * BLOCK + shift, BLOCK)
 
 
-def _history(course: Course, table: Table, carry: _Carry, times: Array) -> tuple[Array, Array]:
+def _history(
+    direction: Direction, table: SurvivalTable, carry: _Progress, times: Array
+) -> tuple[Array, Array]:
     """The alive mass and the exit current at these times, if nothing more were to enter."""
 
     def add_block(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,7 +80,10 @@ def _history(course: Course, table: Table, carry: _Carry, times: Array) -> tuple
         return totals[0] + alive.sum(axis=1), totals[1] + exits.sum(axis=1)
 
     law = look_up(table, times)
-    fresh, steady = (carry.staying * course.fresh)[None], (carry.staying * course.steady)[None]
+    fresh, steady = (
+        (carry.staying * direction.fresh)[None],
+        (carry.staying * direction.steady)[None],
+    )
     first = (
         fresh * law.survival + steady * law.remaining,
         fresh * law.density + steady * law.survival,
@@ -96,23 +101,23 @@ def _implicit(jump: Array, own: Response, width: Array, left: Array, current: Ar
 
 
 def _attempt(
-    course: Course, table: Table, carry: _Carry, times: Float[Array, "3"]
+    direction: Direction, table: SurvivalTable, carry: _Progress, times: Float[Array, "3"]
 ) -> tuple[Float[Array, "2 3 state"], Float[Array, " state"]]:
     """Two cells between these times, and the mass that one cell across both would misplace."""
-    alive, current = _history(course, table, carry, times)
+    alive, current = _history(direction, table, carry, times)
     early, late, both = times[1] - times[0], times[2] - times[1], times[2] - times[0]
     responses = response(table, jnp.array([0, 0, 0, late]), jnp.array([early, late, both, early]))
     first, second, whole, carried = (Response(*(x[i] for x in responses)) for i in range(4))
 
     def entering(exits: Array) -> Array:
-        return jnp.dot(exits, course.jump, precision="highest")
+        return jnp.dot(exits, direction.jump, precision="highest")
 
-    one = _implicit(course.jump, first, early, alive[0] - alive[1], current[1])
+    one = _implicit(direction.jump, first, early, alive[0] - alive[1], current[1])
     middle = alive[1] + first.of(*entering(one))[0]
     kept, leaving = carried.of(*entering(one))
-    two = _implicit(course.jump, second, late, middle - alive[2] - kept, current[2] + leaving)
+    two = _implicit(direction.jump, second, late, middle - alive[2] - kept, current[2] + leaving)
     end = alive[2] + kept + second.of(*entering(two))[0]
-    mass, tilt = _implicit(course.jump, whole, both, alive[0] - alive[2], current[2])
+    mass, tilt = _implicit(direction.jump, whole, both, alive[0] - alive[2], current[2])
 
     # The paper compares the ends alone, which cannot differ while a step is shorter than any stay.
     errors = jnp.stack([mass / 2 - tilt / 4 - one[0], mass / 2 + tilt / 4 - two[0]])
@@ -121,7 +126,7 @@ def _attempt(
     return cells, jnp.abs(entering(errors)).max(axis=0)
 
 
-def _forget(carry: _Carry, window: Array) -> _Carry:
+def _forget(carry: _Progress, window: Array) -> _Progress:
     """Drop the oldest block of cells once all of it is older than the window."""
     end = (carry.oldest + 1) * BLOCK
     old = (end <= carry.count) & (carry.edges[carry.count] - carry.edges[end] > window)
@@ -129,13 +134,15 @@ def _forget(carry: _Carry, window: Array) -> _Carry:
     return carry._replace(oldest=carry.oldest + old, older=carry.older + jnp.where(old, mass, 0))
 
 
-def _advance(course: Course, table: Table, control: Control, stop: Array, carry: _Carry) -> _Carry:
+def _advance(
+    direction: Direction, table: SurvivalTable, control: Control, stop: Array, carry: _Progress
+) -> _Progress:
     """One attempt towards the row at `stop`, and the step to try next."""
     carry = _forget(carry, control.window)
     time, reach = carry.edges[carry.count], 2 * carry.step
     end = jnp.where(stop - time <= reach, stop, time + jnp.minimum(reach, (stop - time) / 2))
     times = jnp.stack([time, (time + end) / 2, end])
-    cells, misplaced = _attempt(course, table, carry, times)
+    cells, misplaced = _attempt(direction, table, carry, times)
     cells = cells.at[:, 2].add(jnp.where(control.absorbing, carry.older, 0)[None])
 
     alive = jnp.abs(cells[1, 2])
@@ -149,7 +156,7 @@ def _advance(course: Course, table: Table, control: Control, stop: Array, carry:
     step = jnp.where(keep & (scaling >= 1), jnp.maximum(step, carry.step), step)
 
     # A rejected attempt is written too, past the count, where the next one overwrites it.
-    entries = jnp.dot(cells[:, :2], course.jump, precision="highest")
+    entries = jnp.dot(cells[:, :2], direction.jump, precision="highest")
     return carry._replace(
         edges=lax.dynamic_update_slice_in_dim(carry.edges, times, carry.count, 0),
         cells=lax.dynamic_update_slice_in_dim(carry.cells, cells, carry.count, 0),
@@ -162,13 +169,13 @@ def _advance(course: Course, table: Table, control: Control, stop: Array, carry:
 
 @compiled
 def sweep(
-    course: Course,
+    direction: Direction,
     times: Float[AnyArray, " visit"],
     longest: Float[AnyArray, " visit"],
-    table: Table,
+    table: SurvivalTable,
     control: Control,
     capacity: int,
-) -> Swept:
+) -> AdaptiveSweep:
     """Step from visit to visit, by at most `longest` on the way to each.
 
     It stalls once it has `capacity` or `max_steps` cells.
@@ -176,20 +183,20 @@ def sweep(
     limit = jnp.minimum(capacity, control.max_steps)
     outlasting = jnp.where(control.absorbing, 0, look_up(table, control.window).survival)
 
-    def interval(carry: _Carry, visit: tuple[Array, ...]) -> tuple[_Carry, tuple[Array, ...]]:
+    def interval(carry: _Progress, visit: tuple[Array, ...]) -> tuple[_Progress, tuple[Array, ...]]:
         stop, bound, reading = visit
         bounded = control._replace(max_step=jnp.clip(bound, control.min_step, control.max_step))
         carry = carry._replace(step=jnp.minimum(carry.step, bounded.max_step))
 
-        def unfinished(carry: _Carry) -> Array:
+        def unfinished(carry: _Progress) -> Array:
             # A gap of a few roundings has no middle, and nothing happens in it.
             short = carry.edges[carry.count] < stop * (1 - 1e-15)
             return short & (carry.count + 2 <= limit)
 
         carry = lax.while_loop(
-            unfinished, lambda c: _advance(course, table, bounded, stop, c), carry
+            unfinished, lambda c: _advance(direction, table, bounded, stop, c), carry
         )
-        normaliser = jnp.where(course.normalise, (carry.alive * reading).sum(), 1)
+        normaliser = jnp.where(direction.normalise, (carry.alive * reading).sum(), 1)
         factor = reading / normaliser
 
         def weigh(block: Array, entries: Array) -> Array:
@@ -204,8 +211,8 @@ def sweep(
         )
         return read, (carry.count, carry.alive, normaliser, (read.older * outlasting).sum())
 
-    states, zero = len(course.jump), jnp.zeros((), int)
-    carry = _Carry(
+    states, zero = len(direction.jump), jnp.zeros((), int)
+    carry = _Progress(
         edges=jnp.zeros(capacity + BLOCK + 1),
         cells=jnp.zeros((capacity + BLOCK, 3, states)),
         count=zero,
@@ -214,7 +221,7 @@ def sweep(
         entries=jnp.zeros((capacity + BLOCK, 2, states)),
         staying=jnp.ones(states),
         older=jnp.zeros(states),
-        alive=course.fresh + course.steady * look_up(table, jnp.asarray(times[0])).remaining,
+        alive=direction.fresh + direction.steady * look_up(table, jnp.asarray(times[0])).remaining,
     )
-    carry, outputs = lax.scan(interval, carry, (times, longest, course.readings))
-    return Swept(carry.edges, carry.cells, *outputs)
+    carry, outputs = lax.scan(interval, carry, (times, longest, direction.readings))
+    return AdaptiveSweep(carry.edges, carry.cells, *outputs)

@@ -1,1 +1,5 @@
-"""Whole paths on the host, in float64 NumPy: their density, their search and their draws."""
+"""Whole paths: the best one, posterior draws and simulations. All but the laws is in NumPy.
+
+`density` scores a path, `search` finds the best, and `draw` samples. A path is a run of stays, and
+`stays.py` keeps many of them in one flat table.
+"""

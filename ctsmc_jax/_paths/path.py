@@ -11,9 +11,8 @@ from jaxtyping import Float
 from .._data.table import Data
 from .._errors import DataError
 from .._model.model import Model
-from .host import record_of
-from .record import Record
-from .stays import Stays
+from .density.joint import JointDensity
+from .stays import Stays, last_not_after
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,10 +22,10 @@ _SHOWN = 8
 _SCORED_TOGETHER = 1024
 
 
-class Store:
+class PathStore:
     """Flat paths with the user's labels and times.
 
-    `scorer` is their log densities, or the record that gives them when they are first read.
+    `scorer` is their log densities, or the density that gives them when they are first read.
     """
 
     def __init__(
@@ -34,12 +33,12 @@ class Store:
         model: Model,
         data: Data,
         stays: Stays,
-        scorer: Float[np.ndarray, " path"] | Record | None = None,
+        scorer: Float[np.ndarray, " path"] | JointDensity | None = None,
         alternatives: Callable[[int], tuple["Path", ...]] | None = None,
     ) -> None:
         self.stays, self.labels, self.alternatives = stays, data.labels, alternatives
         self._model, self._data = model, data
-        self._record = scorer if isinstance(scorer, Record) else None
+        self._joint = scorer if isinstance(scorer, JointDensity) else None
         self._log_density = (
             scorer if isinstance(scorer, np.ndarray) else np.full(len(stays), np.nan)
         )
@@ -63,10 +62,10 @@ class Store:
 
     def log_density(self, path: int) -> float:
         if np.isnan(self._log_density[path]):
-            self._record = self._record or record_of(self._model, self._data)
+            self._joint = self._joint or JointDensity.of(self._model, self._data)
             first = path - path % _SCORED_TOGETHER
             paths = np.arange(first, min(first + _SCORED_TOGETHER, len(self.stays)))
-            self._log_density[paths] = self._record.log_density(self.stays.take(paths))
+            self._log_density[paths] = self._joint.log_density(self.stays.take(paths))
         return float(self._log_density[path])
 
     def at(self, paths: np.ndarray, times: Any) -> np.ndarray:
@@ -82,11 +81,8 @@ class Store:
                 "says nothing of this time; ask from the subject's first row to its last, or add "
                 "a row with a missing reading"
             )
-        for _ in range(int((high - low).max(initial=0)).bit_length()):
-            middle = (low + high) // 2
-            begun = self.time[middle] <= flat
-            low, high = np.where(begun, middle, low), np.where(begun, high, middle)
-        return self.states[self.stays.state[low]].reshape(len(paths), *numbers.shape)
+        state = self.stays.state[last_not_after(self.time, flat, low, high)]
+        return self.states[state].reshape(len(paths), *numbers.shape)
 
     def frame(self, paths: np.ndarray, draws: np.ndarray | None = None) -> "pd.DataFrame":
         import pandas as pd
@@ -107,7 +103,7 @@ class Store:
 class Path:
     """One subject's states from its first row to its last, and the times of the jumps between."""
 
-    def __init__(self, store: Store, index: int) -> None:
+    def __init__(self, store: PathStore, index: int) -> None:
         self._store, self._index = store, index
         self._rows = slice(*store.stays.offsets[index : index + 2])
 
@@ -152,7 +148,7 @@ class Path:
 class Paths(Sequence[Path]):
     """A path for each subject, or the draws of one subject."""
 
-    _store: Store
+    _store: PathStore
     _indices: range
     _draws: int | None = None
 
@@ -185,7 +181,7 @@ class Paths(Sequence[Path]):
 class Draws(Sequence[Paths]):
     """For each subject, its drawn paths."""
 
-    _store: Store
+    _store: PathStore
     _subjects: range
     _draws: int
 
@@ -209,6 +205,13 @@ class Draws(Sequence[Paths]):
 
     def __repr__(self) -> str:
         return f"Draws({len(self)} subjects, {self._draws} paths each)"
+
+
+def contents(paths: Path | Paths) -> tuple[PathStore, np.ndarray, bool]:
+    """Where these paths are kept, their indices there, and whether they are one subject's draws."""
+    if isinstance(paths, Path):
+        return paths._store, np.array([paths._index]), False
+    return paths._store, np.array(paths._indices, int), paths._draws is not None
 
 
 def _position(index: Any, length: int) -> int:

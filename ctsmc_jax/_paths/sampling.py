@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._arrays import random_generator
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import AccuracyError, DataError
@@ -10,12 +11,12 @@ from .._infer.entry import entry_weights
 from .._infer.precision import check_tol
 from .._mesh.mesh import Mesh
 from .._model.model import Model
-from .host import generator, possible_record, require_concrete, whole_number
-from .path import Draws, Store
-from .posterior import draw_posterior
-from .prior import MAX_STAYS
-from .record import Record
-from .slots import cut_slots
+from .arguments import checked_readings, require_concrete, whole_number
+from .density.joint import JointDensity
+from .draw.posterior import draw_posterior
+from .draw.prior import MAX_STAYS
+from .draw.slots import cut_slots
+from .path import Draws, PathStore
 from .stays import Stays
 
 
@@ -37,11 +38,11 @@ def sample_paths(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh is {mesh!r:.60}; call sample_paths(key, model, data, n, mesh)")
     check_tol(tol)
-    rng, count = generator(key), whole_number(n, "n", 1)
+    rng, count = random_generator(key), whole_number(n, "n", 1)
     if count.ndim:
         raise DataError(f"n is {n!r:.60}; give one number of draws, the same for every subject")
-    stays, record = posterior_stays(rng, model, data, int(count), mesh, tol)
-    return Draws(Store(model, data, stays, record), range(data.n_subjects), int(count))
+    stays, joint = posterior_stays(rng, model, data, int(count), mesh, tol)
+    return Draws(PathStore(model, data, stays, joint), range(data.n_subjects), int(count))
 
 
 def posterior_stays(
@@ -51,23 +52,24 @@ def posterior_stays(
     n: int,
     mesh: Mesh | None = None,
     tol: float = 1e-6,
-) -> tuple[Stays, Record]:
+) -> tuple[Stays, JointDensity]:
     """`n` paths a subject. Those of an impossible subject of weight 0 are empty."""
-    record, possible = possible_record(model, data)
+    log_likelihoods, possible = checked_readings(model, data)
+    joint = JointDensity.of(model, data, log_likelihoods)
     if n * data.n_subjects > MAX_STAYS:
         raise DataError(
             f"{n:,} draws for each of {data.n_subjects:,} subjects are over the limit of "
             f"{MAX_STAYS:,} stays; draw fewer at once"
         )
     weights = entry_weights(model, data, mesh, tol)
-    slots = cut_slots(record.timeline, **weights._asdict())
+    slots = cut_slots(joint.timeline, **weights._asdict())
     subject = np.repeat(np.arange(data.n_subjects), n)
-    drawn = draw_posterior(rng, record, slots, subject[possible[subject]])
+    drawn = draw_posterior(rng, joint, slots, subject[possible[subject]])
     for failed in drawn.subject[drawn.lengths == 0][:1].tolist():
         raise AccuracyError(
-            f"{describe_visit(data, int(record.timeline.first[failed]))}: no path through this "
+            f"{describe_visit(data, int(joint.timeline.first[failed]))}: no path through this "
             "subject's rows was found; use a smaller tol, or a model that makes them less unlikely"
         )
     lengths = np.zeros(len(subject), int)
     lengths[possible[subject]] = drawn.lengths
-    return Stays(subject, np.append(0, np.cumsum(lengths)), drawn.state, drawn.entry), record
+    return Stays(subject, np.append(0, np.cumsum(lengths)), drawn.state, drawn.entry), joint

@@ -8,18 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._arrays import in_chunks, random_generator
 from .._data.columns import read_values
 from .._data.table import MAX_ROWS, Data, replace
-from .._errors import DataError, ModelError
+from .._errors import DataError
 from .._infer.readings import check
-from .._model.emissions import Emission, Independent, Observed, levels_of
+from .._model.emissions import Emission, Observed
 from .._model.emissions.base import draw
-from .._model.model import Model
-from .host import generator, require_concrete, whole_number
-from .path import Paths, Store
-from .prior import draw_prior
-from .start import Start
-from .timeline import Timeline
+from .._model.model import Model, require_model
+from .arguments import require_concrete, whole_number
+from .density.start import FirstStay
+from .density.timeline import Timeline
+from .draw.prior import draw_prior
+from .path import Paths, PathStore
+from .sampling import posterior_stays
 
 _CHUNK = 4096
 
@@ -45,27 +47,24 @@ def simulate(
         time_unit: The unit in which dates and durations are counted.
     """
     require_concrete("simulate", key, model, times, subjects, covariates)
-    rng = generator(key)
-    if not isinstance(model, Model):
-        raise ModelError(f"the model is a {type(model).__name__}; give a Model(chain, emission)")
+    rng = random_generator(key)
+    require_model(model)
     design = _design(times, subjects, covariates, time_unit)
     blind = eqx.tree_at(lambda model: model.emission, model, Observed())
     check(blind, design)
     if model.end == "exit":
         # The jump that must follow the last row is evidence about the whole path.
-        from .sampling import posterior_stays
-
         stays = posterior_stays(rng, blind, design, 1)[0]
     else:
         timeline = Timeline(model, design)
         silent = np.zeros((design.n_subjects, timeline.hazards.states))
-        stays = draw_prior(rng, timeline, Start(model, timeline, silent))
+        stays = draw_prior(rng, timeline, FirstStay(model, timeline, silent))
     # A stay covers the visits after the place at which it is entered, and a first stay that too.
     covers = stays.entry.visit + ~stays.opens
     state = stays.state[np.searchsorted(covers, design.visit_index, side="right") - 1]
     values, levels = read_values(_readings(rng, model, state))
     data = replace(design, values=values, levels=levels)
-    return data, Paths(Store(model, data, stays), range(data.n_subjects))
+    return data, Paths(PathStore(model, data, stays), range(data.n_subjects))
 
 
 def _design(
@@ -118,18 +117,19 @@ def _draw_chunk(emission: Emission, seed: Any, states: Any) -> Array:
 
 def _readings(rng: np.random.Generator, model: Model, state: np.ndarray) -> np.ndarray:
     """A reading in each of these states, as the user would type it."""
-    chunks = np.pad(state, (0, -len(state) % _CHUNK)).astype(np.int32).reshape(-1, _CHUNK)
-    seeds = rng.integers(2**32, size=(len(chunks), 2), dtype=np.uint32)
-    drawn = [_draw_chunk(model.emission, *pair) for pair in zip(seeds, chunks, strict=True)]
-    values = np.concatenate(drawn, dtype=np.float64)[: len(state)]
-    if not isinstance(model.emission, Independent):
+
+    def drawn(states: np.ndarray) -> Array:
+        return _draw_chunk(model.emission, rng.integers(2**32, size=2, dtype=np.uint32), states)
+
+    values, parts = in_chunks(drawn, state.astype(np.int32), _CHUNK), model.emission._columns()
+    if values.ndim == 1 or not parts:
         return _labelled(model, model.emission, values)
-    parts = zip(model.emission.parts, values.T, strict=True)
-    return np.stack([_labelled(model, *part).astype(object) for part in parts], axis=1)
+    columns = zip(parts, values.T, strict=True)
+    return np.stack([_labelled(model, *column).astype(object) for column in columns], axis=1)
 
 
 def _labelled(model: Model, emission: Emission, values: np.ndarray) -> np.ndarray:
-    levels = levels_of(emission, model.chain.states)
+    levels = emission._levels(model.chain.states)
     if levels is None:
         return values
     text = any(isinstance(level, str) for level in levels)

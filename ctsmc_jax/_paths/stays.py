@@ -38,6 +38,17 @@ def ragged(counts: Int[np.ndarray, " group"]) -> tuple[np.ndarray, np.ndarray]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
+def last_not_after(
+    times: np.ndarray, time: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Int[np.ndarray, "..."]:
+    """For each `time`, the last index in `range(low, high)` of sorted `times` that is not later."""
+    for _ in range(int((high - low).max(initial=0)).bit_length()):
+        middle = (low + high) // 2
+        passed = times[middle] <= time
+        low, high = np.where(passed, middle, low), np.where(passed, high, middle)
+    return low
+
+
 def log_sum(logs: np.ndarray, axis: int) -> np.ndarray:
     """`logsumexp`, without the overhead that SciPy's has on small arrays."""
     if logs.shape[axis] == 1:

@@ -15,12 +15,13 @@ from .._infer.counts import jump_counts
 from .._infer.precision import check_tol
 from .._mesh.mesh import Mesh
 from .._model.model import Model
-from .host import possible_record, require_concrete, whole_number
-from .path import Path, Paths, Store
+from .arguments import checked_readings, require_concrete, whole_number
+from .density.joint import JointDensity
+from .path import Path, Paths, PathStore
 from .sampling import posterior_stays
-from .segments import Preference, exactly, search_segments
+from .search.segments import Preference, exactly, search_segments
+from .search.whole import is_short, search_whole
 from .stays import Points, Stays, ragged
-from .whole import is_short, search_whole
 
 MAX_JUMPS = 1_000_000
 Rule = Literal["count", "paper", "density"]
@@ -64,7 +65,7 @@ def viterbi(
             raise TypeError(f"mesh is {mesh!r:.60}; pass a Mesh, and jumps= or rule= by name")
         mesh, jumps = None, mesh
     check_tol(tol)
-    search = _Search(model, data, mesh, rule, tol)
+    search = _BestPaths(model, data, mesh, rule, tol)
     if jumps is not None:
         paths, log_density = search.with_counts(
             search.subjects, _read_jumps(jumps, data)[search.subjects]
@@ -98,16 +99,17 @@ def _read_jumps(jumps: Any, data: Data) -> Int[np.ndarray, " subject"]:
     return np.broadcast_to(counts, data.n_subjects)
 
 
-class _Search:
+class _BestPaths:
     """Short records are searched whole, together; long ones in segments, one after another."""
 
     def __init__(self, model: Model, data: Data, mesh: Mesh | None, rule: Rule, tol: float) -> None:
         self.model, self.data, self.mesh, self.rule, self.tol = model, data, mesh, rule, tol
-        self.record, possible = possible_record(model, data)
-        self.subjects, timeline = np.flatnonzero(possible), self.record.timeline
+        log_likelihoods, possible = checked_readings(model, data)
+        self.joint = JointDensity.of(model, data, log_likelihoods)
+        self.subjects, timeline = np.flatnonzero(possible), self.joint.timeline
         if timeline.hazards.singular.any():
             gaps = np.where(data.visits.first, timeline.time.max() or 1.0, data.visits.gap)
-            self.record = self.record._replace(cap=_CAP * np.minimum.reduceat(gaps, timeline.first))
+            self.joint = self.joint._replace(cap=_CAP * np.minimum.reduceat(gaps, timeline.first))
         self._ranked: dict[int, tuple[Path, ...]] = {}
 
     @functools.cached_property
@@ -138,10 +140,10 @@ class _Search:
 
     def with_counts(self, subject: np.ndarray, jumps: np.ndarray) -> tuple[Stays, np.ndarray]:
         """The best path of each subject with so many jumps."""
-        short = is_short(self.record, subject, jumps)
-        found = [search_whole(self.record, subject[short], jumps[short])]
+        short = is_short(self.joint, subject, jumps)
+        found = [search_whole(self.joint, subject[short], jumps[short])]
         for start, count in zip(self._drawn(subject[~short]), jumps[~short], strict=True):
-            found.append(search_segments(self.record, start, exactly(count)))
+            found.append(search_segments(self.joint, start, exactly(count)))
         paths, log_density = _in_order(found)
         for index in np.flatnonzero((paths.lengths - 1 != jumps) | np.isneginf(log_density))[:1]:
             raise DataError(
@@ -152,18 +154,18 @@ class _Search:
 
     def by_density(self) -> tuple[Stays, np.ndarray]:
         """The best path of each subject by a rule that compares densities across counts."""
-        most, beyond = self.most(self.subjects), self.record.timeline.hazards.states
-        short = is_short(self.record, self.subjects, most + beyond)
+        most, beyond = self.most(self.subjects), self.joint.timeline.hazards.states
+        short = is_short(self.joint, self.subjects, most + beyond)
         owner, jumps = ragged(most[short] + beyond + 1)
         subject = self.subjects[short][owner]
-        paths, log_density = search_whole(self.record, subject, jumps)
+        paths, log_density = search_whole(self.joint, subject, jumps)
         merit, ranked = self.merit(subject, jumps, log_density), jumps <= most[short][owner]
         best = np.lexsort((-merit, ~ranked, owner))[jumps == 0]
         found = [(paths.take(best), log_density[best])]
         rising = [np.unique(subject[merit > merit[best][owner] + 1e-9])]
         for start, limit in zip(self._drawn(self.subjects[~short]), most[~short], strict=True):
             found.append(
-                search_segments(self.record, start, self._preference(start.subject[0], limit))
+                search_segments(self.joint, start, self._preference(start.subject[0], limit))
             )
             rising.append(start.subject[found[-1][0].lengths > limit + 1 - beyond])
         paths, log_density = _in_order(found)
@@ -190,18 +192,18 @@ class _Search:
         if not len(subjects):
             return []
         rng, some = np.random.default_rng(0), take_subjects(self.data, subjects)
-        drawn, record = posterior_stays(rng, self.model, some, 1, None, max(self.tol, _START_TOL))
-        shift = 2 * (self.record.timeline.first[subjects] - record.timeline.first)
+        drawn, joint = posterior_stays(rng, self.model, some, 1, None, max(self.tol, _START_TOL))
+        shift = 2 * (self.joint.timeline.first[subjects] - joint.timeline.first)
         entry = Points(drawn.entry.time, drawn.entry.place + shift[drawn.path])
         drawn = Stays(subjects, drawn.offsets, drawn.state, entry)
         return [drawn.take(np.array([index])) for index in range(len(subjects))]
 
-    def store(self, paths: Stays, log_density: np.ndarray) -> Store:
+    def store(self, paths: Stays, log_density: np.ndarray) -> PathStore:
         """These paths, with an empty one for each impossible subject."""
         absent = np.setdiff1d(np.arange(self.data.n_subjects), paths.subject)
         empty = Stays.gather(absent, []), np.full(len(absent), -np.inf)
         paths, log_density = _in_order([(paths, log_density), empty])
-        return Store(
+        return PathStore(
             self.model, self.data, paths, log_density, functools.partial(self._alternatives, paths)
         )
 
@@ -212,22 +214,22 @@ class _Search:
 
     def _runners_up(self, best: Stays) -> tuple[Path, ...]:
         count, most = best.lengths[0] - 1, self.most(best.subject)
-        if is_short(self.record, best.subject, most)[0]:
+        if is_short(self.joint, best.subject, most)[0]:
             jumps = np.setdiff1d(np.arange(most[0] + 1), count)
             paths, log_density = search_whole(
-                self.record, np.repeat(best.subject, len(jumps)), jumps
+                self.joint, np.repeat(best.subject, len(jumps)), jumps
             )
         else:
             jumps = np.setdiff1d(
                 np.arange(max(count - _NEIGHBOURS, 0), count + _NEIGHBOURS + 1), count
             )
             paths, log_density = _in_order(
-                [search_segments(self.record, best, exactly(n)) for n in jumps]
+                [search_segments(self.joint, best, exactly(n)) for n in jumps]
             )
         merit = self.merit(
             best.subject[0], jumps, np.where(paths.lengths - 1 == jumps, log_density, -np.inf)
         )
-        store = Store(self.model, self.data, paths, log_density)
+        store = PathStore(self.model, self.data, paths, log_density)
         return tuple(
             Path(store, i) for i in np.argsort(-merit, kind="stable") if merit[i] > -np.inf
         )

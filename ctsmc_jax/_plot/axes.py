@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._errors import DataError
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+STYLES = ("-", "--", ":", "-.")
 # A legend with more entries than this would hide the picture.
 _MOST_ENTRIES = 24
 _TINTS = ((1, 0.55), (0, 0.5), (1, 0.8), (0, 0.25), (1, 0.3), (0, 0.7))
@@ -20,6 +23,24 @@ def pyplot() -> Any:
     except ImportError as error:
         raise ImportError("plots need matplotlib; run: pip install matplotlib") from error
     return matplotlib.pyplot
+
+
+def require_result(result: object, kind: type | tuple[str, ...], verbs: str) -> None:
+    """Refuse what is not of this class, or lacks one of these attributes."""
+    fits = (
+        isinstance(result, kind)
+        if isinstance(kind, type)
+        else all(hasattr(result, a) for a in kind)
+    )
+    if not fits:
+        raise TypeError(f"this picture takes the result of {verbs}, not a {type(result).__name__}")
+
+
+def checked_ages(at: Any) -> np.ndarray:
+    ages = np.sort(np.asarray(at, np.float64).ravel())
+    if not len(ages) or not (np.isfinite(ages) & (ages >= 0)).all():
+        raise DataError("at must be a list of finite ages, 0 or more")
+    return ages
 
 
 def axes(ax: "Axes | None") -> "Axes":

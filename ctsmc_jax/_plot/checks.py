@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from .._data.labels import listing
-from .._diagnostics.checks import transition_hazards
 from .._diagnostics.prevalence import Prevalence
 from .._diagnostics.residuals import Residuals
 from .._errors import DataError, ModelError
 from .._fit.result import Fit
 from .._model.channels import channels, transitions
+from .._model.hazards import transition_hazards
 from .._model.labels import edge_index
-from .axes import axes, colour, label_axes, legend
+from .._model.model import Model
+from .axes import axes, checked_ages, colour, label_axes, legend, require_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,9 @@ _POINTS, _MOST_DOTS = 200, 2000
 
 def residuals(result: Residuals, *, ax: "Axes | None" = None) -> "Axes":
     """Sorted residuals against normal quantiles, with a pointwise 95% band for a true model."""
-    _require(result, Residuals, "residuals")
+    from scipy import special
+
+    require_result(result, Residuals, "ct.residuals")
     parts = [np.sort(part[~np.isnan(part)]) for part in np.atleast_2d(result.residuals.T)]
     if not any(map(len, parts)):
         raise DataError(
@@ -48,6 +50,8 @@ def residuals(result: Residuals, *, ax: "Axes | None" = None) -> "Axes":
 
 def _ranks(count: int) -> np.ndarray:
     """All ranks, or of very many those evenly spaced in normal quantile, which keeps the tails."""
+    from scipy import special
+
     if count <= _MOST_DOTS:
         return np.arange(count)
     reach = special.ndtri(0.5 / count)
@@ -56,7 +60,7 @@ def _ranks(count: int) -> np.ndarray:
 
 def prevalence(result: Prevalence, *, ax: "Axes | None" = None) -> "Axes":
     """The observed share of each level as dots, and the expected share as a line."""
-    _require(result, Prevalence, "prevalence")
+    require_result(result, Prevalence, "ct.prevalence")
     ax, lines, order = axes(ax), [], np.argsort(result.times)
     for index in range(len(result.levels)):
         lines += ax.plot(result.times[order], result.expected[order, index], color=colour(index))
@@ -84,19 +88,19 @@ def hazards(
         edges: The transitions to show, as pairs (from, to). The default is all.
         covariates: `{name: value}`; those not named are 0.
     """
-    _require(fit, Fit, "fit")
-    chain, values = fit.model.chain, _covariates(fit, covariates or {})
+    require_result(fit, Fit, "ct.fit")
+    chain = fit.model.chain
     pairs = np.argwhere(transitions(chain)).tolist()
     if edges is not None:
         pairs = [list(edge_index(edge, chain.states, "edges")) for edge in edges]
     if not pairs or not transitions(chain)[tuple(np.transpose(pairs))].all():
         raise ModelError("hazards needs transitions that can happen; name some in edges")
-    ages = _ages(fit) if at is None else np.sort(np.asarray(at, float).ravel())
-    if not len(ages) or not (np.isfinite(ages) & (ages >= 0)).all():
-        raise DataError("at must be a list of finite ages, 0 or more")
-    band = fit.interval(
-        lambda model: transition_hazards(model, ages, values), level, scale="log", robust=robust
-    )
+    ages = checked_ages(_typical_ages(fit) if at is None else at)
+
+    def rates(model: Model) -> np.ndarray:
+        return np.asarray(transition_hazards(model.chain, ages)) * _ratios(model, covariates or {})
+
+    band = fit.interval(rates, level, scale="log", robust=robust)
     ax, lines = axes(ax), []
     for index, (x, y) in enumerate(pairs):
         lines += ax.plot(ages, band.estimate[:, x, y], color=colour(index))
@@ -113,22 +117,16 @@ def hazards(
     return ax
 
 
-def _ages(fit: Fit) -> np.ndarray:
-    ways, typical = channels(fit.model.chain), {}
-    for state, law in zip(ways.source, ways.laws, strict=True):
-        typical[state] = min(typical.get(state, np.inf), float(law._log_age_window()[0]))
-    return np.linspace(0, 2 * np.exp(max(typical.values())), _POINTS + 1)[1:]
+def _typical_ages(fit: Fit) -> np.ndarray:
+    states = channels(fit.model.chain).by_source().values()
+    log_age = max(min(law._log_typical_age() for law in own.laws) for own in states)
+    return np.linspace(0, 2 * np.exp(log_age), _POINTS + 1)[1:]
 
 
-def _covariates(fit: Fit, given: Mapping[str, float]) -> dict[str, Any]:
-    for name in given.keys() - (fit.model.effects or {}).keys():
-        known = listing(fit.model.effects or ()) or "none"
+def _ratios(model: Model, covariates: Mapping[str, float]) -> np.ndarray:
+    """The factor on each transition's hazard."""
+    effects = model.effects or {}
+    for name in covariates.keys() - effects.keys():
+        known = listing(effects) or "none"
         raise ModelError(f"covariates names {name!r}, but the model has effects of {known}")
-    return {name: np.array(value, float) for name, value in given.items()}
-
-
-def _require(result: object, kind: type, verb: str) -> None:
-    if not isinstance(result, kind):
-        raise TypeError(
-            f"this picture takes the result of ct.{verb}, not a {type(result).__name__}"
-        )
+    return np.exp(sum(np.asarray(effects[k]) * np.array(v, float) for k, v in covariates.items()))

@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._data.labels import listing
-from .._errors import DataError, ModelError
+from .._errors import ModelError
 from .._model.chains import Chain, CompetingRisks
 from .._model.channels import channels
 from .._model.waiting import Waiting
-from .._paths.curves import Curves, law_curve
-from .axes import axes, colour, label_axes, legend
+from .._paths.density.curves import Curves, law_curve
+from .axes import STYLES, axes, checked_ages, colour, label_axes, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _KINDS = ("density", "hazard", "survival")
-_STYLES = ("-", "--", ":", "-.")
 _LOG_AGES, _POINTS, _RARE = (-80.0, 80.0), 400, 1e-3
 
 
@@ -41,14 +40,12 @@ def laws(
         median, late = curves.age(index, np.log([[2.0, 100.0]])).T
         reach = np.minimum(late, 6 * median)
         at = np.linspace(0, reach[np.isfinite(reach)].max(initial=0) or 1, _POINTS + 1)[1:]
-    ages = np.sort(np.asarray(at, np.float64).ravel())
-    if not len(ages) or not (np.isfinite(ages) & (ages >= 0)).all():
-        raise DataError("at must be a list of finite ages, 0 or more")
+    ages = checked_ages(at)
     hazard, survival = np.exp(curves.log_hazard(index, ages)), np.exp(-curves.total(index, ages))
     values = {"density": hazard * survival, "hazard": hazard, "survival": survival}[kind]
     ax, lines = axes(ax), []
     for place, ((group, _, _), row) in enumerate(zip(named, values, strict=True)):
-        style = _STYLES[sum(other == group for other, _, _ in named[:place]) % len(_STYLES)]
+        style = STYLES[sum(other == group for other, _, _ in named[:place]) % len(STYLES)]
         lines += ax.plot(ages, row, style, color=colour(group))
     # Neither a pole at age 0 nor a hazard at ages that no stay reaches may flatten the rest.
     lived = np.where(survival >= np.minimum(_RARE, survival[:, :1]), values, 0)
@@ -78,7 +75,7 @@ def _named(source: Any) -> list[tuple[int, object, Waiting]]:
             f"this picture takes a law, a chain, a model or a fit, not a {type(source).__name__}"
         )
     ways, states, named = channels(source), source.states, []
-    for state, law, route in zip(ways.source, ways.laws, np.asarray(ways.route), strict=True):
+    for state, law, route in zip(ways.source, ways.laws, ways.route, strict=True):
         directed = isinstance(source, CompetingRisks) or isinstance(source.waiting[state], dict)
         label = f"{states[state]} → {states[route.argmax()]}" if directed else states[state]
         named.append((state, label, law))

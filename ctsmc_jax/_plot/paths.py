@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError
-from .._paths.path import Draws, Path, Paths
+from .._paths.path import Draws, Path, Paths, contents
 from .axes import axes, colour, label_axes, label_rows, legend, time_axis, time_label
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def paths(
         paths = paths[0]
     if not isinstance(paths, Path | Sequence):
         raise TypeError(_WRONG_KIND)
-    drawn = isinstance(paths, Paths) and paths._draws is not None
+    drawn = isinstance(paths, Paths) and contents(paths)[2]
     lanes = isinstance(paths, Paths) and not drawn and len(paths) > 1
     chosen = [paths] if isinstance(paths, Path) else paths[: _MOST_DRAWS if drawn else None]
     if not len(chosen) or not all(isinstance(path, Path) for path in chosen[:_MOST_DRAWS]):
@@ -48,14 +48,16 @@ def paths(
 
 def _steps(ax: "Axes", paths: list[Path], drawn: bool) -> list[Any]:
     """Paths are set a little apart in height, so that none hides another."""
-    states = list(dict.fromkeys(state for path in paths for state in path._store.states.tolist()))
+    states = list(
+        dict.fromkeys(state for path in paths for state in contents(path)[0].states.tolist())
+    )
     spread = 0.5 if drawn else min(0.07 * (len(paths) - 1), 0.5)
     shifts = np.linspace(spread / 2, -spread / 2, len(paths)) * (len(paths) > 1)
     faint = {"color": "0.3", "linewidth": 0.6, "alpha": float(np.clip(8 / len(paths), 0.12, 0.8))}
     lines = []
     for path, shift in zip(paths, shifts, strict=True):
-        store = path._store
-        numbers = np.append(store.time[path._rows], store.end[path._index])
+        store, index, _ = contents(path)
+        numbers = np.append(store.time[store.stays.rows(index)], store.end[index])
         times = store.labels.from_numbers(numbers)
         heights = [states.index(state) + shift for state in path.states.tolist()] or [np.nan]
         heights = np.append(heights, heights[-1])[: len(times)]
@@ -73,8 +75,8 @@ def _bars(ax: "Axes", paths: Paths) -> None:
     from matplotlib.collections import PolyCollection
     from matplotlib.patches import Patch
 
-    store, frame = paths._store, paths.to_frame()
-    stays = store.stays.take(np.array(paths._indices))
+    store, indices, _ = contents(paths)
+    stays, frame = store.stays.take(indices), paths.to_frame()
     start, end = (time_axis(ax, frame[side].to_numpy()) for side in ("start", "end"))
     corners = np.stack([start, end, end, start], 1), stays.path[:, None] + [-0.4, -0.4, 0.4, 0.4]
     colours = np.array([colour(state) for state in range(len(store.states))])

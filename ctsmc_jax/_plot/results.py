@@ -8,12 +8,21 @@ import numpy as np
 from .._data.labels import listing, match, quote
 from .._data.table import Data
 from .._errors import DataError
-from .axes import axes, colour, label_axes, label_rows, legend, time_axis, time_label
+from .axes import (
+    STYLES,
+    axes,
+    colour,
+    label_axes,
+    label_rows,
+    legend,
+    require_result,
+    time_axis,
+    time_label,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STYLES = ("-", "--", ":", "-.")
 _CURRENTS = (
     "forward_in",
     "forward_out",
@@ -33,7 +42,7 @@ def probabilities(
 
     `subject` is a subject's label, by default the first.
     """
-    _require(result, ("probs", "times"), "filter or smooth")
+    require_result(result, ("probs", "times"), "filter or smooth")
     rows = _rows_in_time(result, subject)
     ax = axes(ax)
     times, probs = time_axis(ax, np.asarray(result.times)[rows]), np.asarray(result.probs)[rows]
@@ -86,21 +95,21 @@ def currents(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Some fields of `currents`: a colour for each state, a line style for each field."""
-    _require(result, ("alpha", "times"), "currents")
+    require_result(result, ("alpha", "times"), "currents")
     fields = [fields] if isinstance(fields, str) else list(fields)
     known = (*_CURRENTS, "alpha", "beta")
-    if not 1 <= len(fields) <= len(_STYLES) or not all(field in known for field in fields):
+    if not 1 <= len(fields) <= len(STYLES) or not all(field in known for field in fields):
         raise DataError(f"fields is {listing(fields)}; give one to four of {listing(known)}")
     rows = _rows_in_time(result, subject)
     ax = axes(ax)
     from matplotlib.lines import Line2D
 
     times = time_axis(ax, np.asarray(result.times)[rows])
-    for field, style in zip(fields, _STYLES, strict=False):
+    for field, style in zip(fields, STYLES, strict=False):
         for state, column in enumerate(np.asarray(getattr(result, field))[rows].T):
             ax.plot(times, column, style, color=colour(state))
     handles = [Line2D([], [], color=colour(state)) for state in range(len(result.states))]
-    handles += [Line2D([], [], color="k", linestyle=style) for style in _STYLES[: len(fields)]]
+    handles += [Line2D([], [], color="k", linestyle=style) for style in STYLES[: len(fields)]]
     legend(ax, handles, [*result.states, *fields])
     label_axes(
         ax, time_label(result.times), "current" if set(fields) <= set(_CURRENTS) else "value"
@@ -110,7 +119,7 @@ def currents(
 
 def jump_counts(result: Any, *, subject: Hashable = None, ax: "Axes | None" = None) -> "Axes":
     """The posterior of one subject's number of jumps, from `jump_counts`."""
-    _require(result, ("probs", "remaining"), "jump_counts")
+    require_result(result, ("probs", "remaining"), "jump_counts")
     probs = np.nan_to_num(np.asarray(result.probs)[_position(result.subjects, subject)])
     ax = axes(ax)
     from matplotlib.ticker import MaxNLocator
@@ -121,11 +130,6 @@ def jump_counts(result: Any, *, subject: Hashable = None, ax: "Axes | None" = No
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     label_axes(ax, "number of jumps", "probability")
     return ax
-
-
-def _require(result: Any, fields: tuple[str, ...], verbs: str) -> None:
-    if not all(hasattr(result, field) for field in fields):
-        raise TypeError(f"this picture takes the result of {verbs}, not a {type(result).__name__}")
 
 
 def _position(subjects: Any, subject: Hashable) -> int:

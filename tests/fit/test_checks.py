@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg, stats
 
 import ctsmc_jax as ct
-from ctsmc_jax._diagnostics.checks import transition_hazards
+from ctsmc_jax._model.hazards import transition_hazards
 
 from .examples import ROWS, SUBJECTS, TRUTH, forward, noisy_table, one_way
 
@@ -101,10 +101,9 @@ def test_hazards_where_the_wait_depends_on_the_destination():
     chain = ct.Chain([[0, 0.3, 0.7], [0, 0, 0], [0, 0, 0]], [waits, None, None])
     ages, laws = np.array([0.5, 2.0]), (stats.weibull_min(2), stats.expon(scale=2))
     alive = 0.3 * laws[0].sf(ages) + 0.7 * laws[1].sf(ages)
-    model = ct.Model(chain, effects={"x": {(0, 2): np.log(3)}})
-    found = transition_hazards(model, ages, {"x": np.array(1.0)})
+    found = transition_hazards(chain, ages)
     np.testing.assert_allclose(found[:, 0, 1], 0.3 * laws[0].pdf(ages) / alive)
-    np.testing.assert_allclose(found[:, 0, 2], 3 * 0.7 * laws[1].pdf(ages) / alive)
+    np.testing.assert_allclose(found[:, 0, 2], 0.7 * laws[1].pdf(ages) / alive)
     assert not found[:, 1:].any()
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import ctsmc_jax as ct
 from ctsmc_jax._atomic import atomic_path
-from ctsmc_jax._io.saved import saved_json
+from ctsmc_jax._io.saved import json_text
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
@@ -192,7 +192,7 @@ def test_damaged_files_are_refused(folder, change, message):
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.json", "wb") as file:
-        file.truncate(saved_json.MAX_FILE_BYTES + 1)
+        file.truncate(json_text.MAX_FILE_BYTES + 1)
     with pytest.raises(ct.ModelError, match="256 MiB"):
         ct.load(tmp_path / "huge.json")
 

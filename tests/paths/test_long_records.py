@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import ctsmc_jax as ct
-from ctsmc_jax._paths import lattice, segments, whole
-from ctsmc_jax._paths.host import record_of
+from ctsmc_jax._paths.density.joint import JointDensity
+from ctsmc_jax._paths.search import lattice, segments, whole
 from tests.infer.examples import close, erlang, markov, weibull
 
 from .examples import KEY, jumps
@@ -18,7 +18,7 @@ def simulated(model, rows, gap=0.4):
 def in_segments(model, data, truth):
     start = truth._store.stays
     return segments.search_segments(
-        record_of(model, data), start, segments.exactly(start.lengths[0] - 1)
+        JointDensity.of(model, data), start, segments.exactly(start.lengths[0] - 1)
     )
 
 
@@ -29,7 +29,7 @@ def in_segments(model, data, truth):
 )
 def test_segments_reach_the_best_path_of_the_whole(model, rows, gap):
     data, truth = simulated(model, rows, gap)
-    expected = whole.search_whole(record_of(model, data), np.zeros(1, int), jumps(truth))[1]
+    expected = whole.search_whole(JointDensity.of(model, data), np.zeros(1, int), jumps(truth))[1]
     close(in_segments(model, data, truth)[1], expected, 1e-5)
 
 

@@ -1,22 +1,20 @@
 """Save models and fits as versioned JSON, and load them without running any code from the file."""
 
-import dataclasses
 import os
-import typing
 from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 
 from ..._arrays import is_traced
 from ..._atomic import atomic_path
 from ..._errors import ModelError
 from ..._fit.result import Fit
 from ..._model.model import Model
-from . import saved_json
-from .saved_models import Reader, Writer
-from .saved_values import entries, expect, read_array, read_number, write_array, write_number
+from . import json_text
+from .fits import read_fit, write_fit
+from .models import ModelReader, ModelWriter
+from .values import entries, expect
 
 FORMAT = "ctsmc-jax"
 VERSION = 1
@@ -40,13 +38,13 @@ def save_with_table(
     if is_traced(model):
         raise ModelError("a traced model has no values to save; call save outside jit or grad")
     try:
-        writer = Writer()
+        writer = ModelWriter()
         document = {"format": FORMAT, "version": VERSION, "model": writer.model(model)}
         if isinstance(model_or_fit, Fit):
-            document["fit"] = _write_fit(model_or_fit)
-        content = saved_json.dump(document | ({"table": table} if table else {}))
+            document["fit"] = write_fit(model_or_fit)
+        content = json_text.dump(document | ({"table": table} if table else {}))
         # Tree operations can make a model that is not valid. Say so now, and not on loading.
-        _read(saved_json.parse(content), writer.classes)
+        _read(json_text.parse(content), writer.classes)
     except ModelError as error:
         raise ModelError(f"cannot save {os.fspath(path)}: {error}") from None
     with atomic_path(path) as temporary:
@@ -71,8 +69,8 @@ def load_with_table(
     with open(os.path.expanduser(path), "rb") as file:
         size = os.fstat(file.fileno()).st_size
         try:
-            saved_json.check_size(size)
-            document = saved_json.parse(file.read(size + 1 if size else saved_json.MAX_FILE_BYTES))
+            json_text.check_size(size)
+            document = json_text.parse(file.read(size + 1 if size else json_text.MAX_FILE_BYTES))
             return _read(document, by_name), document.get("table", {})
         except ModelError as error:
             raise ModelError(f"cannot load {os.fspath(path)}: {error}") from None
@@ -98,62 +96,5 @@ def _read(document: Any, classes: dict[str, type]) -> Model | Fit:
             f"it has format version {version}, and this release reads version {VERSION}; {remedy}"
         )
     entries(document, "the file", ("format", "version", "model"), optional=("fit", "table"))
-    model = Reader(classes).model(document["model"])
-    return _read_fit(document["fit"], model) if "fit" in document else model
-
-
-def _fit_fields() -> dict[str, dataclasses.Field]:
-    """The fields beside the model, by their names in a file."""
-    return {f.name.lstrip("_"): f for f in dataclasses.fields(Fit) if f.name != "model"}
-
-
-def _write_fit(fit: Fit) -> dict[str, Any]:
-    return {key: _write_field(getattr(fit, f.name), f.type) for key, f in _fit_fields().items()}
-
-
-def _read_fit(saved: Any, model: Model) -> Fit:
-    fields = _fit_fields()
-    required = [key for key, field in fields.items() if field.default is dataclasses.MISSING]
-    entries(saved, "fit", required, optional=fields)
-    values = {fields[k].name: _read_field(v, fields[k].type, f"fit.{k}") for k, v in saved.items()}
-    fit = Fit(model=model, **values)
-    _check_sizes(fit)
-    return fit
-
-
-def _write_field(value: Any, kind: Any) -> Any:
-    if typing.get_origin(kind) is tuple:
-        return [_write_field(item, typing.get_args(kind)[0]) for item in value]
-    if typing.get_origin(kind) is dict:
-        return {key: _write_field(item, typing.get_args(kind)[1]) for key, item in value.items()}
-    if kind is float:
-        return write_number(float(value))
-    return kind(value) if kind in (bool, int, str) else write_array(np.asarray(value))
-
-
-def _read_field(saved: Any, kind: Any, where: str) -> Any:
-    if typing.get_origin(kind) is tuple:
-        inner = typing.get_args(kind)[0]
-        return tuple(_read_field(item, inner, where) for item in expect(saved, list, where))
-    if typing.get_origin(kind) is dict:
-        inner = typing.get_args(kind)[1]
-        return {
-            k: _read_field(item, inner, where) for k, item in expect(saved, dict, where).items()
-        }
-    if kind is float:
-        return read_number(saved, where)
-    return expect(saved, kind, where) if kind in (bool, int, str) else read_array(saved, where)
-
-
-def _check_sizes(fit: Fit) -> None:
-    count = len(fit.names)
-    for key, field in _fit_fields().items():
-        value = getattr(fit, field.name)
-        if not isinstance(value, np.ndarray):
-            continue
-        axes = getattr(field.type, "dim_str", "").split()
-        fits = (
-            size == count for axis, size in zip(axes, value.shape, strict=False) if axis == "free"
-        )
-        if value.ndim != len(axes) or not all(fits):
-            raise ModelError(f"fit.{key} has the shape {value.shape}, but there are {count} names")
+    model = ModelReader(classes).model(document["model"])
+    return read_fit(document["fit"], model) if "fit" in document else model

@@ -9,11 +9,11 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..density.joint import UNBOUNDED, JointDensity
+from ..stays import Points, Stays, join
 from .grid import batches, grid_steps, grids, merged
 from .lattice import Lattice, Stretches
 from .polish import polish
-from .record import UNBOUNDED, Record
-from .stays import Points, Stays, join
 
 _SPARE_JUMPS = 6
 # Before each polish: the number of sweeps, and of stays in a stretch.
@@ -29,26 +29,28 @@ _MOST_POINTS, _NEAR = 384, 8
 Preference = Callable[[Int[np.ndarray, " count"], Float[np.ndarray, " count"]], int]
 
 
-def search_segments(record: Record, path: Stays, prefer: Preference) -> tuple[Stays, np.ndarray]:
+def search_segments(
+    joint: JointDensity, path: Stays, prefer: Preference
+) -> tuple[Stays, np.ndarray]:
     """A better path than this one of one subject, and its log density."""
-    timeline, found, turn = record.timeline, [], 0
+    timeline, found, turn = joint.timeline, [], 0
     for sweeps, length in _ROUNDS:
         while sweeps:
             step = grid_steps(timeline, path.subject, path.lengths - 1)
             grid, before = grids(timeline, path.subject, step)[0], len(path.state)
-            path, _ = _sweep(record._replace(lenient=not found), path, grid, turn, length, prefer)
+            path, _ = _sweep(joint._replace(lenient=not found), path, grid, turn, length, prefer)
             turn += 1
             # A sweep that is spent on reaching the count does not use up the allowance.
             sweeps -= abs(len(path.state) - before) < _SPARE_JUMPS - 1 or turn > 1000
-        path = polish(record, path, grid_steps(timeline, path.subject, path.lengths - 1))
+        path = polish(joint, path, grid_steps(timeline, path.subject, path.lengths - 1))
         found.append(path)
     paths = Stays.stack(found)
-    log_density = record.log_density(paths)
+    log_density = joint.log_density(paths)
     best = prefer(paths.lengths - 1, log_density)
-    if log_density[best] > -np.inf and record.cap is not None:
+    if log_density[best] > -np.inf and joint.cap is not None:
         grid = grids(timeline, path.subject, np.full(1, np.inf))[0]
         same = exactly(len(found[best].state) - 1)
-        eager = record._replace(bonus=UNBOUNDED)
+        eager = joint._replace(bonus=UNBOUNDED)
         if _sweep(eager, found[best], grid, 0, _ROUNDS[0][1], same)[1] > UNBOUNDED / 2:
             log_density[best] = np.inf
     return found[best], log_density[[best]]
@@ -64,22 +66,22 @@ def exactly(jumps: int) -> Preference:
 
 
 def _sweep(
-    record: Record, path: Stays, grid: Points, turn: int, length: int, prefer: Preference
+    joint: JointDensity, path: Stays, grid: Points, turn: int, length: int, prefer: Preference
 ) -> tuple[Stays, float]:
-    timeline, stays = record.timeline, len(path.state)
+    timeline, stays = joint.timeline, len(path.state)
     phase = int(length * _PHASES[turn % len(_PHASES)]) if stays > length + 1 else stays
     cuts = np.union1d(0, np.arange(phase, stays, length))
     inside = np.diff(cuts, append=stays) - 1
     first_state = np.append(-1, path.state[cuts[1:]])
     start = path.entry.take(cuts)
     end = join([start.take(slice(1, None)), timeline.end(path.subject)])
-    inner = _inner_points(record, path, grid, cuts, turn)
+    inner = _inner_points(joint, path, grid, cuts, turn)
     most = inside.max() + max(_SPARE_JUMPS, timeline.hazards.states)
     scores, index = np.zeros((len(cuts), most + 1)), np.zeros((len(cuts), most + 1), int)
     options, total = [], 0
     for chosen, points in batches(timeline, start, inner, end):
         stretches = Stretches(points, first_state[chosen], np.roll(first_state, -1)[chosen])
-        lattice = Lattice(record, stretches, most)
+        lattice = Lattice(joint, stretches, most)
         scores[chosen] = lattice.scores()
         stretch, count = np.nonzero(scores[chosen] > -np.inf)
         options.append(lattice.best(stretch, count))
@@ -91,7 +93,7 @@ def _sweep(
 
 
 def _inner_points(
-    record: Record, path: Stays, grid: Points, cuts: np.ndarray, turn: int
+    joint: JointDensity, path: Stays, grid: Points, cuts: np.ndarray, turn: int
 ) -> list[Points]:
     """The points of each stretch, among them the path's own."""
     jumps = path.entry.take(slice(1, None))
@@ -104,7 +106,7 @@ def _inner_points(
         kept = np.arange(int(own[first]), int(own[last]) + 1)
         if (stride := -(-len(kept) // _MOST_POINTS)) > 1:
             near = [
-                _promising(record, grid, own[stay], 2 * stride, *path.state[stay - 1 : stay + 1])
+                _promising(joint, grid, own[stay], 2 * stride, *path.state[stay - 1 : stay + 1])
                 for stay in range(first + 1, last)
             ]
             chosen = np.concatenate([kept[turn * 7 % stride :: stride], kept[[0, -1]], *near])
@@ -114,12 +116,12 @@ def _inner_points(
 
 
 def _promising(
-    record: Record, grid: Points, point: int, reach: int, old: int, new: int
+    joint: JointDensity, grid: Points, point: int, reach: int, old: int, new: int
 ) -> np.ndarray:
     """The points next to a jump, and those within `reach` where the readings favour it most."""
     window = np.arange(max(point - reach, 0), min(point + reach + 1, len(grid.time)))
     visit = grid.visit[window]
-    logs = np.maximum(record.readings.log_likelihoods[visit[0] : visit[-1] + 1], -1e6)
+    logs = np.maximum(joint.readings.log_likelihoods[visit[0] : visit[-1] + 1], -1e6)
     gain = np.cumsum(logs[:, old] - logs[:, new])[visit - visit[0]]
     return np.append(window[np.argsort(-gain)[: 2 * _NEAR]], point + np.arange(-_NEAR, _NEAR + 1))
 

@@ -4,19 +4,20 @@ A curve holds the log cumulative hazard and the log hazard of one way out of a s
 added wherever the cubic misses, so kinks and sharp laws cost knots and not accuracy.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 from scipy.interpolate import PchipInterpolator, PPoly
-from scipy.special import logsumexp
 
-from .._model.waiting import LogHazardLaw, Waiting, is_built_in
+from ..._arrays import in_chunks, to_numpy
+from ..._model.hazards import log_hazards, log_survivor_ratios
+from ..._model.waiting import Waiting
+from ..stays import log_sum
 
 # Logs at or below the floor stand for a hazard of zero.
 FLOOR, CEILING = -1e6, 600.0
@@ -68,26 +69,12 @@ def tabulate(function: Callable[[np.ndarray], Logs], knots: np.ndarray) -> Curve
     return curve
 
 
-@eqx.filter_jit
-def _logs(law: Waiting, log_ages: Any) -> Array:
-    ones = jnp.ones_like(log_ages)
-    if law._tabulate or (isinstance(law, LogHazardLaw) and is_built_in(type(law))):
-        log_total, power = jax.jvp(law._log_cumulative_hazard, (log_ages,), (ones,))
-        return jnp.stack([log_total, log_total + jnp.log(power) - log_ages], axis=1)
-    log_survival, slope = jax.jvp(law.log_survival, (jnp.exp(log_ages),), (ones,))
-    return jnp.log(jnp.maximum(-jnp.stack([log_survival, slope], axis=1), 0))
+_logs = eqx.filter_jit(log_hazards)
 
 
 def law_curve(law: Waiting, low: float, high: float) -> Curve:
     """A law's curve between two log ages, in float64 whatever JAX's own precision."""
-
-    def function(log_ages: np.ndarray) -> Logs:
-        chunks = np.pad(log_ages, (0, -len(log_ages) % _CHUNK), "edge").reshape(-1, _CHUNK)
-        return np.concatenate([np.asarray(_logs(wide, chunk)) for chunk in chunks])[: len(log_ages)]
-
-    wide = jax.tree.map(
-        lambda leaf: np.asarray(leaf, np.float64) if eqx.is_inexact_array(leaf) else leaf, law
-    )
+    function = functools.partial(in_chunks, functools.partial(_logs, to_numpy(law)), size=_CHUNK)
     with jax.enable_x64(True):
         return tabulate(function, np.linspace(low, high, 2 * round(high - low) + 1))
 
@@ -99,17 +86,15 @@ def cause_curves(curves: Sequence[Curve], weights: np.ndarray) -> list[Curve]:
     knots = np.unique(np.append(knots, np.linspace(knots[0], knots[-1], 4096)).round(9))
     nodes, node_weights = np.polynomial.legendre.leggauss(4)
 
-    def log_hazards(log_ages: np.ndarray) -> np.ndarray:
+    def log_rates(log_ages: np.ndarray) -> np.ndarray:
         logs = np.stack([cubic(log_ages) for cubic in cubics], axis=-2)
-        totals = np.exp(logs[..., 0])
-        shares = np.log(weights) - (totals - totals.min(axis=-1, keepdims=True))
-        return shares - logsumexp(shares, axis=-1, keepdims=True) + logs[..., 1]
+        return np.log(weights) + log_survivor_ratios(weights, np.exp(logs[..., 0])) + logs[..., 1]
 
     def log_integrals(start: np.ndarray, end: np.ndarray) -> np.ndarray:
         half = np.maximum(end - start, 1e-300)[:, None] / 2
         points = start[:, None] + half * (nodes + 1)
-        terms = log_hazards(points) + (points + np.log(half * node_weights))[..., None]
-        return np.asarray(logsumexp(terms, axis=1))
+        terms = log_rates(points) + (points + np.log(half * node_weights))[..., None]
+        return log_sum(terms, axis=1)
 
     youngest = np.log(weights) + [curve.logs[0, 0] for curve in curves]
     reached = np.logaddexp.accumulate(np.vstack([youngest, log_integrals(knots[:-1], knots[1:])]))
@@ -118,7 +103,7 @@ def cause_curves(curves: Sequence[Curve], weights: np.ndarray) -> list[Curve]:
         def function(log_ages: np.ndarray) -> Logs:
             left = np.maximum(np.searchsorted(knots, log_ages, side="right") - 1, 0)
             total = np.logaddexp(reached[left], log_integrals(knots[left], log_ages))
-            return np.stack([total[:, index], log_hazards(log_ages)[:, index]], axis=1)
+            return np.stack([total[:, index], log_rates(log_ages)[:, index]], axis=1)
 
         return tabulate(function, curves[index].knots)
 

@@ -7,7 +7,7 @@ the density needs anywhere at a greater age.
 import numpy as np
 from jaxtyping import Float
 
-from .hazards import Hazards
+from .hazards import HazardCurves
 
 _LEVELS = np.concatenate([np.geomspace(1e-8, 0.3, 12), [0.6, 1, 1.6, 2.5, 4, 7, 12, 25, 60, 200]])
 _LOG_STEPS = np.array([0.7, 1.5, 2.5, 4, 6, 9, 13, 18, 25, 35, 50, 70])
@@ -18,7 +18,7 @@ _OVERREACH = 1.1
 
 
 def age_rule(
-    hazards: Hazards,
+    hazards: HazardCurves,
 ) -> tuple[Float[np.ndarray, "state node"], Float[np.ndarray, "state node"]]:
     """Ages and weights. The last age stands for all greater ones, and has itself as its weight."""
     low, high = hazards.curves.low, hazards.curves.high
@@ -41,7 +41,7 @@ def age_rule(
     return ages, weights
 
 
-def _ladder(hazards: Hazards, state: int, median: float) -> tuple[np.ndarray, np.ndarray]:
+def _ladder(hazards: HazardCurves, state: int, median: float) -> tuple[np.ndarray, np.ndarray]:
     """Increasing ages, and the number of panels that are needed up to each."""
     left = width = median * 2.0 ** np.arange(-_OCTAVES, _OCTAVES)
     reaches, widths = [np.array([median])], [np.array([median / _FEWEST_PANELS])]
@@ -58,7 +58,7 @@ def _ladder(hazards: Hazards, state: int, median: float) -> tuple[np.ndarray, np
 
 
 def _is_missed(
-    hazards: Hazards, state: np.ndarray, left: np.ndarray, width: np.ndarray
+    hazards: HazardCurves, state: np.ndarray, left: np.ndarray, width: np.ndarray
 ) -> np.ndarray:
     """Whether one panel's integral of the density differs from the fall in the survival."""
     ages = left[:, None] + width[:, None] * (np.concatenate([[-1], _NODES, [1]]) + 1) / 2

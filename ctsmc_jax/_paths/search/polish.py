@@ -9,9 +9,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from .curves import FLOOR
-from .record import Factors, Record
-from .stays import Points, Stays
+from ..density.curves import FLOOR
+from ..density.joint import Factors, JointDensity
+from ..stays import Points, Stays
 
 # The present time comes first, so that it wins a tie.
 _OFFSETS = np.array([0, -0.4, 0.4, -1, 1])
@@ -21,23 +21,23 @@ _PRECISION = 2e-4
 _MOST_STAYS = 1 << 14
 
 
-def polish(record: Record, paths: Stays, step: Float[np.ndarray, " path"]) -> Stays:
+def polish(joint: JointDensity, paths: Stays, step: Float[np.ndarray, " path"]) -> Stays:
     """The same states at better times, found from within about `step` of the present ones."""
-    if record.timeline.hazards.markov:
+    if joint.timeline.hazards.markov:
         return paths
     time = paths.entry.time.copy()
     paths = dataclasses.replace(paths, entry=Points(time, paths.entry.place))
     jumps = np.flatnonzero(~paths.opens)
-    narrowest = np.minimum(step, record.timeline.hazards.spread)
-    gaps = np.diff(record.timeline.time)[paths.entry.visit[jumps]]
+    narrowest = np.minimum(step, joint.timeline.hazards.spread)
+    gaps = np.diff(joint.timeline.time)[paths.entry.visit[jumps]]
     np.minimum.at(narrowest, paths.path[jumps], gaps)
     finest = _PRECISION * narrowest / step
     scale = np.where(paths.lengths > 1, 1.0, 0.0)
     while len(active := np.flatnonzero(scale > finest)):
         active = active[: np.searchsorted(np.cumsum(paths.lengths[active]), _MOST_STAYS) + 1]
         some = paths.take(active)
-        options = _options(record, some, (step * scale)[active])
-        choice = _best_combination(some, _scores(record, some, options))
+        options = _options(joint, some, (step * scale)[active])
+        choice = _best_combination(some, _scores(joint, some, options))
         moved = options.time[np.arange(len(choice)), choice]
         far = (np.abs(_OFFSETS[choice]) == 1) & (moved != some.entry.time)
         time[paths.rows(active)] = moved
@@ -46,28 +46,30 @@ def polish(record: Record, paths: Stays, step: Float[np.ndarray, " path"]) -> St
     return paths
 
 
-def _options(record: Record, paths: Stays, radius: np.ndarray) -> Points:
+def _options(joint: JointDensity, paths: Stays, radius: np.ndarray) -> Points:
     """[stay, option]. The start of a path and a known jump have only one."""
     time, place = paths.entry
-    low, high = (record.timeline.time[paths.entry.visit + side] for side in (0, 1))
+    low, high = (joint.timeline.time[paths.entry.visit + side] for side in (0, 1))
     times = time[:, None] + radius[paths.path, None] * _OFFSETS
     times = np.clip(times, low[:, None], high[:, None])
     fixed = paths.opens | (place % 2 == 1)
     return Points(times, np.where(fixed[:, None] & (_OFFSETS != 0), -1, place[:, None]))
 
 
-def _scores(record: Record, paths: Stays, options: Points) -> Float[np.ndarray, "stay entry exit"]:
+def _scores(
+    joint: JointDensity, paths: Stays, options: Points
+) -> Float[np.ndarray, "stay entry exit"]:
     closes, count = paths.closes, len(_OFFSETS)
-    end = record.timeline.end(paths.subject[paths.path[closes]])
+    end = joint.timeline.end(paths.subject[paths.path[closes]])
     exits = Points(*(np.roll(column, -1, axis=0) for column in options))
     exits.time[closes], exits.place[closes, 0] = end.time[:, None], end.place
     stay = np.repeat(np.arange(len(closes)), count)
     state, target = paths.state[stay], np.where(closes, -1, np.roll(paths.state, -1))[stay]
     entry = Points(options.time.ravel(), options.place.ravel())
-    alive, leaving = record.factors(state, entry, paths.opens[stay], exits.take(stay))
+    alive, leaving = joint.factors(state, entry, paths.opens[stay], exits.take(stay))
     # Stays that begin with no length and no density are pulled apart one after another.
     factors = Factors(alive, np.maximum(leaving, alive[..., None] + FLOOR))
-    return record.ended(factors, state, exits.visit[stay, 0], target).reshape(-1, count, count)
+    return joint.ended(factors, state, exits.visit[stay, 0], target).reshape(-1, count, count)
 
 
 def _best_combination(paths: Stays, scores: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from .stays import Points, join, ragged
-from .timeline import Timeline
+from ..density.timeline import Timeline
+from ..stays import Points, join, ragged
 
 _POINTS_A_SPREAD, _FEWEST_A_STAY, _MOST_A_STAY, _ALWAYS_AFFORDED = 5, 4, 16, 96
 # The number of stays that one batch of stretches scores.

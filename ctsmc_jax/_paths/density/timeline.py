@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._data.table import Data
-from .._model.model import Model
-from .hazards import Hazards
-from .stays import Points, ragged
+from ..._data.table import Data
+from ..._model.model import Model
+from ..stays import Points, ragged
+from .hazards import HazardCurves
 
 
 class Timeline:
@@ -26,7 +26,7 @@ class Timeline:
         unknown = np.full(data.n_subjects, np.nan)
         self.elapsed = unknown if data.elapsed is None else np.asarray(data.elapsed, np.float64)
         horizon = (self.time[self.last] + np.nan_to_num(self.elapsed)).max()
-        self.hazards = Hazards(model.chain, horizon, tails=model.start == "equilibrium")
+        self.hazards = HazardCurves(model.chain, horizon, tails=model.start == "equilibrium")
 
         names = list(model.effects or ())
         self.has_effects = bool(names)

@@ -6,13 +6,10 @@ The sweeps then see only arrays, so one compiled sweep serves every family of la
 from collections.abc import Sequence
 from functools import cached_property
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray
+from .._arrays import AnyArray, in_chunks, to_numpy
 from .._compile import compiled
 from .._model.waiting import Waiting
 
@@ -22,13 +19,8 @@ CHUNK = 16384
 _LADDER = np.exp(np.linspace(-60, 60, CHUNK))
 
 
-def in_float64(law: Waiting) -> Waiting:
-    """The same law with float64 parameters."""
-    return jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
-
-
 @compiled
-def _log_survival(law: Waiting, ages: Float[Array, " age"]) -> Float[Array, " age"]:
+def _log_survival(law: Waiting, ages: Float[AnyArray, " age"]) -> Float[Array, " age"]:
     return law.log_survival(ages)
 
 
@@ -46,9 +38,7 @@ def log_survival(law: Waiting | None, ages: Float[np.ndarray, " age"]) -> Float[
     """log P(stay > age). `None` is the law of an absorbing state."""
     if law is None:
         return np.zeros(len(ages))
-    chunks = np.pad(ages, (0, -len(ages) % CHUNK), mode="edge").reshape(-1, CHUNK)
-    values = np.concatenate([_log_survival(law, jnp.asarray(chunk)) for chunk in chunks])
-    return np.where(ages > 0, values[: len(ages)], 0.0)
+    return np.where(ages > 0, in_chunks(lambda some: _log_survival(law, some), ages, CHUNK), 0.0)
 
 
 def _age_reaching(log_levels: np.ndarray, level: float) -> float:
@@ -69,34 +59,34 @@ def density(law: Waiting | None, age: float) -> float:
     return 0.0 if law is None else float(np.exp(_log_density(law, np.array(age, float))))
 
 
-class Stays:
+class StateLaws:
     """The laws of a chain's states, side by side."""
 
     def __init__(self, laws: Sequence[Waiting | None]) -> None:
-        self.laws = [None if law is None else in_float64(law) for law in laws]
+        self.by_state = [None if law is None else to_numpy(law) for law in laws]
         self.absorbing = np.array([law is None for law in laws])
 
     def log_survival(self, ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, "age state"]:
-        return np.stack([log_survival(law, ages) for law in self.laws], axis=1)
+        return np.stack([log_survival(law, ages) for law in self.by_state], axis=1)
 
     def density(self, age: float) -> Float[np.ndarray, " state"]:
-        return np.array([density(law, age) for law in self.laws])
+        return np.array([density(law, age) for law in self.by_state])
 
     @cached_property
     def means(self) -> Float[np.ndarray, " state"]:
-        return np.array([np.inf if law is None else float(_mean(law)) for law in self.laws])
+        return np.array([np.inf if law is None else float(_mean(law)) for law in self.by_state])
 
     @cached_property
     def typical(self) -> Float[np.ndarray, " state"]:
         """Each state's median stay. An absorbing state takes the shortest of the others."""
-        typical = np.array([typical_stay(law) for law in self.laws])
+        typical = np.array([typical_stay(law) for law in self.by_state])
         shortest = typical.min() if np.isfinite(typical).any() else 1.0
         return np.where(np.isfinite(typical), typical, shortest)
 
     def longest(self, survival: float) -> float:
         """The age at which every state that is ever left has at most this survival."""
         level = np.log(survival)
-        living = [law for law in self.laws if law is not None]
+        living = [law for law in self.by_state if law is not None]
         return max((_age_reaching(log_survival(law, _LADDER), level) for law in living), default=0)
 
     def beyond(self, age: float) -> Float[np.ndarray, " state"]:

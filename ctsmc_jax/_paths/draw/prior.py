@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import DataError
-from .start import Start
-from .stays import Points, Stays, choose
-from .timeline import Timeline
+from ..._errors import DataError
+from ..density.start import FirstStay
+from ..density.timeline import Timeline
+from ..stays import Points, Stays, choose, last_not_after
 
 MAX_STAYS = 100_000_000
 # The number of hazards that one round inverts, and the longest block of stays.
@@ -30,7 +30,7 @@ class _Front(NamedTuple):
     now: np.ndarray
 
 
-def draw_prior(rng: np.random.Generator, timeline: Timeline, start: Start) -> Stays:
+def draw_prior(rng: np.random.Generator, timeline: Timeline, start: FirstStay) -> Stays:
     """One path a subject, from its first visit to its last."""
     subjects = np.arange(len(timeline.first))
     size = max(_ROUND // (timeline.hazards.route[0].size + start.nodes.shape[1]), 1)
@@ -44,7 +44,11 @@ def draw_prior(rng: np.random.Generator, timeline: Timeline, start: Start) -> St
 
 
 def _draw_group(
-    rng: np.random.Generator, timeline: Timeline, start: Start, group: np.ndarray, allowance: float
+    rng: np.random.Generator,
+    timeline: Timeline,
+    start: FirstStay,
+    group: np.ndarray,
+    allowance: float,
 ) -> Stays:
     state, age = choose(rng, np.exp(start.log_weight[group])), start.age[group]
     mixed = np.flatnonzero(start.mixed[group])
@@ -74,7 +78,7 @@ def _advance(
     times = now[:, None] + np.cumsum(lengths, axis=1)
     row, step = np.nonzero(times < timeline.time[stop, None])
     time = times[row, step]
-    place = 2 * _visit_before(timeline, time, visit[row], stop[row])
+    place = 2 * last_not_after(timeline.time, time, visit[row], stop[row])
     stays = path[row], states[row, step + 1], Points(time, place)
 
     jumps, rows = np.bincount(row, minlength=len(path)), np.arange(len(path))
@@ -139,14 +143,3 @@ def _leave(
     ages = hazards.curves.age(hazards.curve(state), hazards.total(state, age) + extra)
     taken = np.take_along_axis(route, ages.argmin(axis=-1)[..., None, None], axis=-2)[..., 0, :]
     return np.maximum(ages.min(axis=-1) - age, 0), choose(rng, taken)
-
-
-def _visit_before(
-    timeline: Timeline, time: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """The last visit from `low` up to, but not including, `high` that is not after each time."""
-    for _ in range(int((high - low).max(initial=0)).bit_length()):
-        middle = (low + high) // 2
-        passed = timeline.time[middle] <= time
-        low, high = np.where(passed, middle, low), np.where(passed, high, middle)
-    return low

@@ -2,7 +2,7 @@
 
 With time reversed and the jump matrix transposed, the backward equations are the forward ones:
 mean stay × β is the alive mass, φ_β is the exit current and ψ_β the entry current. So each method
-has one sweep, and a `Course` says which way it runs.
+has one sweep, and a `Direction` says which way it runs.
 """
 
 import math
@@ -17,20 +17,19 @@ from .._arrays import AnyArray, is_traced
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import AccuracyError, DataError, ModelError
-from .._infer import readings
-from .._infer.possible import first_impossible, require_possible
 from .._model.chains import Chain
 from .._model.model import Model
 from .._model.moments import stationary
 from .._model.waiting import Waiting
-from .stays import Stays
+from .._paths.arguments import checked_readings
+from .laws import StateLaws
 
 _REMEDY = "ct.log_likelihood, ct.filter and ct.smooth have no such limit"
 
 T = TypeVar("T")
 
 
-class Course(NamedTuple):
+class Direction(NamedTuple):
     """One direction through a record.
 
     Before any reading, the first stay has the alive mass `fresh` × survival + `steady` × the
@@ -43,13 +42,13 @@ class Course(NamedTuple):
     steady: Float[AnyArray, " state"]
     normalise: AnyArray
 
-    def padded(self, visits: int) -> "Course":
+    def padded(self, visits: int) -> "Direction":
         """With visits that read nothing added, so that records of like length share a program."""
         extra = (0, visits - len(self.readings))
         return self._replace(readings=np.pad(self.readings, (extra, (0, 0)), constant_values=1))
 
 
-class Record(NamedTuple):
+class SubjectRows(NamedTuple):
     """One subject's visits. `times` count from the first, and the largest reading of each is 1."""
 
     first_visit: int
@@ -122,50 +121,50 @@ def _require_scope(model: Model, data: Data, method: str) -> Chain:
     return chain
 
 
-class Study:
+class PaperProblem:
     """A model and data that the paper's methods cover, on the host in float64."""
 
     def __init__(self, model: Model, data: Data, method: str) -> None:
         chain = _require_scope(model, data, method)
-        readings.check(model, data)
+        logs, self.possible = checked_readings(model, data)
         self.model, self.data, self.method = model, data, method
-        self.stays = Stays(paper_laws(chain))
+        self.laws = StateLaws(paper_laws(chain))
         self.jump = _rows_summing_to_one(np.asarray(chain.jump, float))
         self.initial = _initial(model)
         self.weights = (
             np.ones(data.n_subjects) if data.weights is None else np.asarray(data.weights)
         )
 
-        logs = np.asarray(readings.visit_log_likelihoods(model, data), float)
-        self.possible = np.asarray(first_impossible(model, data, logs)) < 0
-        if not self.possible.all():
-            require_possible(model, data)
         scales = np.nan_to_num(logs.max(axis=1), neginf=0)
         columns = np.asarray(data.visits.time, float), np.exp(logs - scales[:, None]), scales
         starts = np.flatnonzero(data.visits.first)
         pieces = zip(*(np.split(column, starts[1:]) for column in columns), strict=True)
-        self.records = [Record(int(at), *piece) for at, piece in zip(starts, pieces, strict=True)]
+        self.records = [
+            SubjectRows(int(at), *piece) for at, piece in zip(starts, pieces, strict=True)
+        ]
         self.span = max(record.times[-1] for record in self.records)
 
-    def forward(self, record: Record, means: np.ndarray | None = None) -> Course:
+    def forward(self, record: SubjectRows, means: np.ndarray | None = None) -> Direction:
         """From the first row on. `means` replaces the mean stays, for a chain on a grid."""
-        means = self.stays.means if means is None else means
-        under_way = (self.model.start == "equilibrium") & ~self.stays.absorbing
+        means = self.laws.means if means is None else means
+        under_way = (self.model.start == "equilibrium") & ~self.laws.absorbing
         fresh = np.where(under_way, 0.0, self.initial)
         steady = np.where(under_way, self.initial / means, 0.0)
-        return Course(record.readings, self.jump, fresh, steady, np.True_)
+        return Direction(record.readings, self.jump, fresh, steady, np.True_)
 
-    def backward(self, record: Record, normalisers: np.ndarray, closing: float) -> Course:
+    def backward(self, record: SubjectRows, normalisers: np.ndarray, closing: float) -> Direction:
         """From the last row back, with each reading divided by its forward normaliser."""
         ones, leaves = np.ones(len(self.jump)), self.model.end == "exit"
         scaled = (record.readings / normalisers[:, None])[::-1]
-        return Course(scaled, self.jump.T, ones * leaves / closing, ones * (not leaves), np.False_)
+        return Direction(
+            scaled, self.jump.T, ones * leaves / closing, ones * (not leaves), np.False_
+        )
 
     def closing(self, exit_current: np.ndarray) -> float:
         """The likelihood of what follows the last row, given the exit current there."""
         return float(exit_current.sum()) if self.model.end == "exit" else 1.0
 
-    def log_likelihood(self, record: Record, normalisers: np.ndarray, closing: float) -> float:
+    def log_likelihood(self, record: SubjectRows, normalisers: np.ndarray, closing: float) -> float:
         terms = np.log(normalisers) + record.log_scales
         return float(terms[self.model.initial is None :].sum() + np.log(closing))
 
@@ -176,12 +175,12 @@ class Study:
         """
         return np.where(np.isinf(means), staying * (self.model.end == "open"), alive / means)
 
-    def refuse(self, record: Record, visit: int, cause: str) -> AccuracyError:
+    def refuse(self, record: SubjectRows, visit: int, cause: str) -> AccuracyError:
         where = describe_visit(self.data, record.first_visit + visit)
         return AccuracyError(f"{where}: {self.method} {cause}")
 
     def require_positive(
-        self, record: Record, normalisers: np.ndarray, closing: float, remedy: str
+        self, record: SubjectRows, normalisers: np.ndarray, closing: float, remedy: str
     ) -> None:
         """Refuse a sweep that lost all of the probability of a row that is possible."""
         factors = np.append(normalisers, closing)
@@ -191,7 +190,7 @@ class Study:
             cause = f"finds no finite, positive likelihood for this row; {remedy}, or use ct.smooth"
             raise self.refuse(record, visit, cause)
 
-    def solve_each(self, solve: Callable[[Record], T]) -> Iterator[tuple[int, T]]:
+    def solve_each(self, solve: Callable[[SubjectRows], T]) -> Iterator[tuple[int, T]]:
         """Each subject's index and answer. Impossible subjects have weight 0, and are left out."""
         for subject in np.flatnonzero(self.possible):
             yield int(subject), solve(self.records[subject])

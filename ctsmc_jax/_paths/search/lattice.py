@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .record import Factors, Record
-from .stays import Points, Stays, ragged
+from ..density.joint import Factors, JointDensity
+from ..stays import Points, Stays, ragged
 
 # Grid paths this far below the best, in log density, may still overtake it off the grid.
 _MARGIN = 2.0
@@ -38,12 +38,12 @@ class Seeds(NamedTuple):
 class Lattice:
     """Every stay from one point to another, and the best paths of up to `most` jumps."""
 
-    def __init__(self, record: Record, stretches: Stretches, most: int) -> None:
-        self._timeline, self._points = record.timeline, stretches.points
-        states = np.arange(record.timeline.hazards.states)
-        self._stay, self._closing = _score_stays(record, stretches)
+    def __init__(self, joint: JointDensity, stretches: Stretches, most: int) -> None:
+        self._timeline, self._points = joint.timeline, stretches.points
+        states = np.arange(joint.timeline.hazards.states)
+        self._stay, self._closing = _score_stays(joint, stretches)
         with np.errstate(divide="ignore"):
-            route = record.timeline.route(states[:, None], stretches.points.visit[:, None])
+            route = joint.timeline.route(states[:, None], stretches.points.visit[:, None])
             self._route = np.log(route).transpose(0, 1, 3, 4, 2)  # [stretch, x, channel, y, point]
         entered = np.full(self._closing.shape, -np.inf)
         first = stretches.first_state[:, None]
@@ -127,19 +127,19 @@ class Lattice:
         return Stays(subject, offsets, state, entry)
 
 
-def _score_stays(record: Record, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
+def _score_stays(joint: JointDensity, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
     """[stretch, state, channel, entry, exit], and [stretch, state, entry] for the last stay."""
     points = stretches.points
     count, size = points.time.shape
-    shape = count, record.timeline.hazards.states, size
+    shape = count, joint.timeline.hazards.states, size
     stretch, state, point = np.indices(shape).reshape(3, -1)
     opens = (point == 0) & (stretches.first_state[stretch] < 0)
-    spacing = None if record.timeline.hazards.markov else _spacing(points.time)[stretch, point]
-    factors = record.factors(
+    spacing = None if joint.timeline.hazards.markov else _spacing(points.time)[stretch, point]
+    factors = joint.factors(
         state, points.take((stretch, point)), opens, points.take(stretch), spacing
     )
     last = Factors(factors.alive[:, -1:], factors.leaving[:, -1:])
-    closing = record.ended(last, state, points.visit[stretch, -1], stretches.next_state[stretch])
+    closing = joint.ended(last, state, points.visit[stretch, -1], stretches.next_state[stretch])
     stay = np.ascontiguousarray(np.moveaxis(factors.leaving.reshape(*shape, size, -1), -1, 2))
     stay[..., [0, -1]] = -np.inf
     return stay, closing.reshape(shape)

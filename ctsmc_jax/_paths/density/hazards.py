@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._model.chains import Chain, CompetingRisks
-from .._model.channels import channels, is_markov
+from ..._model.chains import Chain, CompetingRisks
+from ..._model.channels import Channels, channels, is_markov
 from .curves import FLOOR, Curve, Curves, cause_curves, law_curve
 
 # The curves reach this far in log age below the longest stay, and above it in equilibrium.
@@ -18,7 +18,7 @@ _SINGULAR_RISE = 1e-4
 _QUANTILES, _WINDOW = 64, 3
 
 
-class Hazards:
+class HazardCurves:
     """Cause-specific hazards for ages up to `horizon`, or far beyond it if `tails` are wanted.
 
     Every method takes states and ages that broadcast, and adds a last axis of channels.
@@ -27,24 +27,19 @@ class Hazards:
     def __init__(self, chain: Chain | CompetingRisks, horizon: float, tails: bool) -> None:
         centre = np.log(horizon) if horizon > 0 else 0.0
         low, high = centre - _REACH, centre + (_REACH if tails else 1)
-        ways = channels(chain)
-        route = np.asarray(ways.route, np.float64)
-        weight = np.ones(len(route)) if ways.weight is None else np.asarray(ways.weight, np.float64)
         self.states, self.markov = len(chain.states), is_markov(chain)
-        used = (weight > 0) & (route.sum(axis=1) > 0)
-        owned = [np.flatnonzero(np.equal(ways.source, x) & used) for x in range(self.states)]
-        self.channels = max(1, *map(len, owned))
+        ways = {x: _ways_out(own, low, high) for x, own in channels(chain).by_source().items()}
+        self.channels = max([1, *(len(curves) for curves, _ in ways.values())])
         self.route = np.zeros((self.states, self.channels, self.states))
-        curves = []
-        for state, own in enumerate(owned):
-            self.route[state, : len(own)] = route[own] / route[own].sum(axis=1, keepdims=True)
-            laws = [law_curve(ways.laws[index], low, high) for index in own]
-            if ways.kind == "drawn" and len(own) > 1:
-                laws = cause_curves(laws, weight[own] / weight[own].sum())
-            never = Curve(np.array([low, high]), np.full((2, 2), FLOOR))
-            curves += laws + [never] * (self.channels - len(own))
-        self.curves = Curves(curves, low, high)
-        self.living = np.array([len(own) > 0 for own in owned])
+        never = Curve(np.array([low, high]), np.full((2, 2), FLOOR))
+        curves = [never] * (self.states * self.channels)
+        for x, (own, route) in ways.items():
+            self.route[x, : len(own)] = route
+            curves[x * self.channels : x * self.channels + len(own)] = own
+        self.curves, self.living = (
+            Curves(curves, low, high),
+            np.asarray(self.route.any(axis=(1, 2))),
+        )
         young, older = (
             np.maximum(self.log_hazard(np.arange(self.states), np.exp(low + step)), FLOOR)
             for step in (np.zeros(1), np.full(1, 20))
@@ -99,3 +94,14 @@ class Hazards:
         early, late = self.milestones(np.log([4 / 3, 4])).T
         halves = late - np.where(np.isfinite(late), early, 0)
         return min(halves.min(), self._peak_widths.min())
+
+
+def _ways_out(own: Channels, low: float, high: float) -> tuple[list[Curve], np.ndarray]:
+    """The curve and the row of `route` of each of a state's channels that can be taken."""
+    route = np.asarray(own.route, np.float64)
+    weight = np.ones(len(route)) if own.weight is None else np.asarray(own.weight, np.float64)
+    used = np.flatnonzero((weight > 0) & (route.sum(axis=1) > 0))
+    curves = [law_curve(own.laws[index], low, high) for index in used]
+    if own.weight is not None and len(used) > 1:
+        curves = cause_curves(curves, weight[used] / weight[used].sum())
+    return curves, route[used] / route[used].sum(axis=1, keepdims=True)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial.legendre import legvander
 
-from .stays import ragged
-from .timeline import Timeline
+from ..density.timeline import Timeline
+from ..stays import ragged
 
 _SLOTS_A_CELL = 8
 

@@ -6,18 +6,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._arrays import float_dtype
-from .._model.chains import AnyChain
-from .._model.model import Model
-from .._model.moments import stationary
+from ..._arrays import float_dtype, in_chunks
+from ..._model.chains import AnyChain
+from ..._model.model import Model
+from ..._model.moments import stationary
+from ..stays import log_sum
 from .ages import age_rule
-from .stays import log_sum
 from .timeline import Timeline
 
 _CHUNK = 16
 
 
-class Start:
+class FirstStay:
     """`log_weight[subject, state]` holds the initial law and the first visit's readings.
 
     The first stay has the age `age[subject]`, unless the subject is `mixed`: then it is in
@@ -72,10 +72,10 @@ def _long_run(model: Model, timeline: Timeline) -> Float[np.ndarray, "*subject s
     if not timeline.has_effects:
         return np.maximum(np.asarray(_stationary(model.chain, None), np.float64), 0)
     _, examples, kinds = np.unique(timeline.covariates[timeline.first], True, True, axis=0)
-    visits = np.pad(timeline.first[examples], (0, -len(examples) % _CHUNK), "edge")
     states = np.arange(timeline.hazards.states)
-    shares = [
-        _stationary(model.chain, timeline.log_ratios(states, chunk[:, None]).astype(float_dtype()))
-        for chunk in visits.reshape(-1, _CHUNK)
-    ]
-    return np.maximum(np.concatenate(shares, dtype=np.float64), 0)[kinds.ravel()]
+
+    def shares(visits: np.ndarray) -> Array:
+        ratios = timeline.log_ratios(states, visits[:, None])
+        return _stationary(model.chain, ratios.astype(float_dtype()))
+
+    return np.maximum(in_chunks(shares, timeline.first[examples], _CHUNK), 0)[kinds.ravel()]

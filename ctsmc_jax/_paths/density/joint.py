@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._data.table import Data
-from .._model.model import Model
+from ..._data.table import Data
+from ..._infer.readings import visit_log_likelihoods
+from ..._model.model import Model
+from ..stays import Points, Stays, log_sum
 from .readings import Readings
-from .start import Start
-from .stays import Points, Stays, log_sum
+from .start import FirstStay
 from .timeline import Timeline
 
 # The largest number of exits that are scored at once.
@@ -29,7 +30,7 @@ class Factors(NamedTuple):
     leaving: Float[np.ndarray, "stay exit channel"]
 
 
-class Record(NamedTuple):
+class JointDensity(NamedTuple):
     """A model and its data, ready to score stays.
 
     With `cap`, one age a subject, an unbounded hazard is held constant below that age. `bonus`
@@ -38,7 +39,7 @@ class Record(NamedTuple):
     """
 
     timeline: Timeline
-    start: Start
+    start: FirstStay
     readings: Readings
     exits_at_end: bool
     cap: Float[np.ndarray, " subject"] | None = None
@@ -47,10 +48,15 @@ class Record(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, data: Data, log_likelihoods: Float[np.ndarray, "visit state"]
-    ) -> "Record":
+        cls,
+        model: Model,
+        data: Data,
+        log_likelihoods: Float[np.ndarray, "visit state"] | None = None,
+    ) -> "JointDensity":
+        if log_likelihoods is None:
+            log_likelihoods = visit_log_likelihoods(model, data)
         timeline = Timeline(model, data)
-        start = Start(model, timeline, log_likelihoods[timeline.first])
+        start = FirstStay(model, timeline, log_likelihoods[timeline.first])
         return cls(timeline, start, Readings(timeline, log_likelihoods), model.end == "exit")
 
     def factors(

@@ -1,6 +1,7 @@
 """A model as plain JSON values, and back.
 
-Built-in parts are rebuilt by their constructors, so a file gets the checks that typed input gets.
+A built-in law or emission is saved under its public name, with its constructor's keywords, which
+hold numbers, other parts or labels. The constructor rebuilds it, and checks it like typed input.
 A user's own class is looked up among those passed to `load`, and its fields are set as saved.
 """
 
@@ -14,22 +15,13 @@ import numpy as np
 
 from ..._errors import ModelError
 from ..._model.chains import Chain, CompetingRisks
-from ..._model.emissions import Categorical, Given, Independent, Normal, Observed, Poisson
+from ..._model.emissions import EMISSIONS
+from ..._model.family import Declared, declarations
 from ..._model.labels import distinct_labels, state_index
-from ..._model.laws import (
-    Exponential,
-    Gamma,
-    Gompertz,
-    LogLogistic,
-    LogNormal,
-    Lomax,
-    Mixture,
-    PhaseType,
-    Weibull,
-)
+from ..._model.laws import LAWS
 from ..._model.model import Model
-from .saved_json import check_depth
-from .saved_values import (
+from .json_text import check_depth
+from .values import (
     entries,
     expect,
     read_array,
@@ -40,18 +32,14 @@ from .saved_values import (
     write_numbers,
 )
 
-_LAWS = (Exponential, Gamma, Gompertz, LogLogistic, LogNormal, Lomax, Mixture, PhaseType, Weibull)
-_EMISSIONS = (Categorical, Given, Independent, Normal, Observed, Poisson)
-_BUILT_IN = {kind.__name__: kind for kind in _LAWS + _EMISSIONS}
-# The fields of built-in classes that hold laws or emissions.
-_PARTS = ("laws", "parts")
+_BUILT_IN = LAWS | EMISSIONS
 
 
 def _field_names(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
 
-class Writer:
+class ModelWriter:
     """Turns a model into JSON values, noting the user's own `classes` that it meets."""
 
     def __init__(self) -> None:
@@ -97,10 +85,10 @@ class Writer:
             return {"class": name, "fields": own}
         saved: dict[str, Any] = {"type": name}
         for key, value in fields.items():
-            if key in _PARTS:
+            if (field := declarations(kind).get(key)) is None:
+                saved[key] = value and [self._value(label, key, depth) for label in value]
+            elif field.support == "parts":
                 saved[key] = [self._part(inner, depth + 1) for inner in value]
-            elif key == "levels":
-                saved[key] = value and [self._value(level, key, depth) for level in value]
             else:
                 saved[key] = write_numbers(value)
         return saved
@@ -128,7 +116,7 @@ class Writer:
         )
 
 
-class Reader:
+class ModelReader:
     """Makes a model of JSON values. `where` is the place in the file, for messages."""
 
     def __init__(self, classes: dict[str, type]) -> None:
@@ -191,22 +179,22 @@ class Reader:
             raise ModelError(f"{where} has the type {name!r:.80}; the types are {list(_BUILT_IN)}")
         kind = _BUILT_IN[name]
         entries(saved, where, ("type", *_field_names(kind)))
-        arguments = {k: self._argument(k, saved[k], f"{where}.{k}") for k in _field_names(kind)}
+        arguments = {
+            key: self._argument(declarations(kind).get(key), saved[key], f"{where}.{key}")
+            for key in _field_names(kind)
+        }
         try:
-            return Independent(*arguments["parts"]) if kind is Independent else kind(**arguments)
+            return kind._from_fields(**arguments)
         except ModelError as error:
             raise ModelError(f"{where}: {error}") from None
 
-    def _argument(self, key: str, saved: Any, where: str) -> Any:
-        if key in _PARTS:
-            return [
-                self._part(x, f"{where}[{i}]") for i, x in enumerate(expect(saved, list, where))
-            ]
-        if key != "levels":
+    def _argument(self, field: Declared | None, saved: Any, where: str) -> Any:
+        if field is not None and field.support != "parts":
             return read_numbers(saved, where)
-        return (
-            None if saved is None else [self._value(x, where) for x in expect(saved, list, where)]
-        )
+        if field is None and saved is None:
+            return None
+        read = self._value if field is None else self._part
+        return [read(item, f"{where}[{i}]") for i, item in enumerate(expect(saved, list, where))]
 
     def _own_part(self, saved: dict[str, Any], where: str) -> Any:
         name = expect(saved["class"], str, f"{where}.class")

@@ -1,0 +1,1 @@
+"""The joint density of a path and the rows: hazards, covariates, readings and the first stay."""

@@ -1,0 +1,1 @@
+"""Random paths, from the chain alone or given the rows."""

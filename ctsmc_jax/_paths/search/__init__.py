@@ -1,0 +1,1 @@
+"""The best path: dynamic programming on a grid of jump times, which are then moved off it."""
