@@ -24,7 +24,7 @@ if _typing.TYPE_CHECKING:
     from ._infer.marginals import filter, smooth
     from ._infer.refine import make_mesh
     from ._io.saved.saving import load, save
-    from ._io.tables.files import read_table
+    from ._io.tables.read_table import read_table
     from ._mesh.mesh import Mesh
     from ._model.chains import Chain, CompetingRisks
     from ._model.emissions import *  # noqa: F403
@@ -98,7 +98,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_io.tables.files": ("read_table",),
+    "_io.tables.read_table": ("read_table",),
     "_data.table": ("Data",),
     "_errors": ("AccuracyError", "DataError", "ModelError"),
     "_diagnostics.prevalence": ("prevalence",),

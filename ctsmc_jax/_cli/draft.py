@@ -13,7 +13,7 @@ from jaxtyping import Int
 from .._data.labels import as_number, folded, listing, match, merge_spellings, quote
 from .._data.table import Data
 from .._errors import DataError
-from .._io.tables.files import read_table
+from .._io.tables.read_table import read_table
 from .._model.labels import Label
 from .console import UsageError, shell_word, tell
 from .declaration import FAMILIES

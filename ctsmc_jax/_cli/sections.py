@@ -8,7 +8,7 @@ from typing import Any
 
 from .._data.labels import folded, listing, quote, suggestion
 from .._errors import ModelError
-from .._io.tables.delimited import detect_encoding
+from .._io.tables.formats.delimited import detect_encoding
 
 MAX_MODEL_FILE_BYTES = 2**22
 MAX_NESTING = 16

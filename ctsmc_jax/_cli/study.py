@@ -21,7 +21,7 @@ from .._fit.starts.rates import from_data
 from .._infer.possible import require_possible
 from .._infer.readings import check
 from .._io.saved.saving import load_with_table, save_with_table
-from .._io.tables.files import read_table
+from .._io.tables.read_table import read_table
 from .._model.model import Model
 from .arguments import DATA_FLAGS
 from .console import UsageError

@@ -6,11 +6,12 @@ gap between two nanosecond epochs is as exact as one between small numbers.
 
 import dataclasses
 import datetime
+import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Num
+from jaxtyping import Float, Int, Num
 
 from .._errors import DataError
 from .columns import as_array, missing_entries, read_numbers
@@ -31,6 +32,7 @@ SECONDS = {
 _SHORT_UNITS = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds"}
 _SHORT_UNITS |= {"min": "minutes", "h": "hours", "d": "days", "w": "weeks", "y": "years"}
 _LARGEST_EXACT_FLOAT = 2**53
+_ZONE = re.compile(r"[T ][\d:.,]+ ?(Z|[-+]\d\d(?::?\d\d)?)$")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,9 @@ class Clock:
     def to_numbers(self, times: Any) -> Float[np.ndarray, "..."]:
         """Times of the data's own kind as numbers. Beside dates, numbers pass as they are."""
         array, zone = _typed(times, "the times asked for")
+        if array.dtype.kind in "iu" and np.dtype(self.dtype).kind == "M":
+            dates = compact_dates(array)
+            array = array if np.isnat(dates).any() else dates
         if array.dtype.kind not in "mM":
             return (array if self.is_calendar else array - self.origin).astype(np.float64)
         if array.dtype.kind != np.dtype(self.dtype).kind:
@@ -80,6 +85,24 @@ class Clock:
         return local.to_numpy(object).reshape(times.shape)
 
 
+class Ticks(NamedTuple):
+    """Times as ticks since the origin of their clock."""
+
+    ticks: Num[np.ndarray, " row"]
+    clock: Clock
+
+
+def compact_dates(numbers: Int[np.ndarray, "..."]) -> np.ndarray:
+    """The dates that numbers such as 20240304 spell, and NaT for other numbers."""
+    inside = (numbers >= 1900_00_00) & (numbers < 2100_00_00)
+    digits = np.where(inside, numbers, 0).astype(np.int64)
+    year, month, day = digits // 10_000, digits // 100 % 100, digits % 100
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    dates = months + (day - 1).astype("timedelta64[D]")
+    valid = inside & (month >= 1) & (month <= 12) & (dates.astype(months.dtype) == months)
+    return np.where(valid, dates, np.datetime64("NaT", "D"))
+
+
 def unit_name(time_unit: object) -> str:
     """A unit's key in `SECONDS`, from its plural, singular or abbreviation."""
     word = str(time_unit).strip().lower()
@@ -89,8 +112,8 @@ def unit_name(time_unit: object) -> str:
     raise DataError(f"time_unit is {time_unit!r}; choose one of {', '.join(SECONDS)}")
 
 
-def read_times(times: Any, time_unit: str) -> tuple[Num[np.ndarray, " row"], Clock]:
-    """Ticks since the clock's origin, and the clock."""
+def read_times(times: Any, time_unit: str) -> Ticks:
+    """A column of numbers, dates or durations, none of them missing."""
     seconds = SECONDS[unit_name(time_unit)]
     array, zone = _typed(times, "times")
     if array.ndim != 1:
@@ -107,11 +130,11 @@ def read_times(times: Any, time_unit: str) -> tuple[Num[np.ndarray, " row"], Clo
         ticks = array.astype(np.int64)
         origin = int(ticks.min()) if array.dtype.kind == "M" else 0
         per_second = 1e6 if array is coarse else 1e9
-        return ticks - origin, Clock(str(array.dtype), origin, seconds * per_second, zone)
+        return Ticks(ticks - origin, Clock(str(array.dtype), origin, seconds * per_second, zone))
     if array.dtype.kind in "iu" and (np.abs(array.astype(float)) >= _LARGEST_EXACT_FLOAT).any():
         origin = int(array.min())
-        return (array - array.min()).astype(np.uint64), Clock("int64", origin)
-    return array.astype(np.float64), Clock()
+        return Ticks((array - array.min()).astype(np.uint64), Clock("int64", origin))
+    return Ticks(array.astype(np.float64), Clock())
 
 
 def read_durations(column: Any, name: str, time_unit: str) -> Float[np.ndarray, "..."]:
@@ -126,7 +149,7 @@ def _typed(times: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None]:
     """An array of numbers, datetime64 (in UTC if there is a zone) or timedelta64."""
     if zone := getattr(getattr(times, "dtype", None), "tz", None):
         return np.asarray(times, dtype=f"datetime64[{times.dtype.unit}]"), zone
-    array = as_array(times, name)
+    array = _of_fixed_length(as_array(times, name))
     if array.dtype.kind in "iumM":
         return array, None
     if array.dtype.kind not in "OUT":
@@ -136,14 +159,36 @@ def _typed(times: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None]:
     sample = next(iter(flat[~missing]), None)
     flat[missing] = None
     if isinstance(sample, (datetime.timedelta, np.timedelta64)):
+        spans = (_of_fixed_length(np.asarray(item))[()] for item in flat)
+        flat = np.fromiter(spans, object, len(flat))
         return _converted(flat, "timedelta64[us]", name).reshape(array.shape), None
     is_iso = isinstance(sample, str) and sample[4:5] == "-" and sample[:4].isdigit()
     if is_iso or isinstance(sample, (datetime.date, np.datetime64)):
-        zones = [getattr(item, "tzinfo", None) for item in flat[~missing]]
+        zones = [_zone(item) for item in flat[~missing]]
         if any(zones) and not all(zones):
             raise DataError(f"only some of {name} have a time zone; give all a zone, or none")
         return _converted(flat, "datetime64[us]", name).reshape(array.shape), zones[0]
     return read_numbers(array, name), None
+
+
+def _of_fixed_length(array: np.ndarray) -> np.ndarray:
+    """NumPy will not say how long a year or a month is."""
+    unit = np.datetime_data(array.dtype) if array.dtype.kind == "m" else ("", 0)
+    if unit[0] not in ("Y", "M"):
+        return array
+    seconds = int(SECONDS["years" if unit[0] == "Y" else "months"]) * unit[1]
+    spans = (array.astype(np.int64) * seconds).astype("timedelta64[s]")
+    return np.where(np.isnat(array), np.timedelta64("NaT", "s"), spans)
+
+
+def _zone(moment: object) -> datetime.tzinfo | None:
+    if not isinstance(moment, str):
+        return getattr(moment, "tzinfo", None)
+    try:
+        found = _ZONE.search(moment.strip())
+        return found and datetime.time.fromisoformat(f"00:00{found[1]}").tzinfo
+    except ValueError:
+        return None
 
 
 def _converted(items: np.ndarray, dtype: str, name: str) -> np.ndarray:

@@ -3,8 +3,9 @@
 pandas is never imported here: a column that came from it is read through NumPy's protocols.
 """
 
+import dataclasses
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,62 @@ from .._errors import DataError
 
 # For each column of values, the labels that its codes stand for, or None where it holds numbers.
 Levels = tuple[tuple[Hashable, ...] | None, ...]
+
+MAX_ROWS = 50_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Coded:
+    """A column as its distinct entries, None for a missing one, and each row's place among them.
+
+    Attributes:
+        order: The order of the levels, where the column declares one.
+    """
+
+    entries: Any
+    codes: Int[np.ndarray, " row"]
+    order: Sequence[Any] = ()
+
+    @staticmethod
+    def of(column: np.ndarray, name: str, order: Sequence[Any] = ()) -> "Coded":
+        """From an array with one entry for each row."""
+        codes, distinct = factorize(column, name)
+        return Coded([None if is_missing(item) else plain(item) for item in distinct], codes, order)
+
+    def spread(self, items: Sequence[Any], dtype: Any = object) -> np.ndarray:
+        """One item for each distinct entry, as a column."""
+        return np.fromiter(items, dtype, len(items))[self.codes]
+
+    def missing(self) -> Bool[np.ndarray, " row"]:
+        """The rows that have no entry."""
+        return self.spread([entry is None for entry in self.entries], bool)
+
+    def row(self, place: int) -> int:
+        """The first row with this entry."""
+        return int(np.argmax(self.codes == place))
+
+    def reread(self, entries: list[Any]) -> "Coded":
+        """The same rows, with each entry replaced."""
+        return dataclasses.replace(self, entries=entries)
+
+    def take(self, rows: np.ndarray) -> "Coded":
+        """Some of the rows. Entries that none of them has are kept."""
+        return dataclasses.replace(self, codes=self.codes[rows])
+
+
+def require_row_limit(rows: int) -> None:
+    """Refuse a table that is too long, before it is copied."""
+    if rows > MAX_ROWS:
+        raise DataError(
+            f"the number of rows is over the limit of {MAX_ROWS:,}; "
+            "split the subjects into several tables"
+        )
+
+
+def declared_order(column: Any) -> list[Any]:
+    """The categories of a pandas column that has any."""
+    categories = getattr(getattr(column, "dtype", None), "categories", None)
+    return categories.tolist() if hasattr(categories, "tolist") else []  # pyright: ignore
 
 
 def as_array(column: Any, name: str) -> np.ndarray:

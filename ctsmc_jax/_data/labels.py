@@ -6,7 +6,7 @@ import functools
 import math
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,9 +14,6 @@ from jaxtyping import Float
 from .._arrays import is_traced
 from .clock import Clock
 from .columns import plain
-
-if TYPE_CHECKING:
-    from .table import Data
 
 _LISTED = 12
 _LONGEST_QUOTE = 60
@@ -32,12 +29,19 @@ class Labels:
     states: tuple[Hashable, ...] | None = None
     # People type files, so there a reading may differ from its level in case and spacing.
     from_file: bool = False
+    # Each covariate that holds labels, with its levels.
+    factors: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    # What only a model can settle: rows that differ at the time of a jump, and values that are
+    # exact by `exact_values` and come again.
+    has_ties: bool = False
+    has_repeats: bool = False
 
     @functools.cached_property
     def _content(self) -> tuple[object, ...]:
         names = self.subjects
         subjects = names.tobytes() if names.dtype.kind in "biufmM" else tuple(names.tolist())
-        return names.dtype.kind, subjects, self.clock, self.states, self.from_file
+        others = (getattr(self, field.name) for field in dataclasses.fields(self)[1:])
+        return names.dtype.kind, subjects, *others
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -67,15 +71,15 @@ class Labels:
         return f"subject {self.subjects[subject]}, time {moment}"
 
 
-def describe_row(data: "Data", row: int) -> str:
-    """The subject and time of a row."""
+def describe_row(data: Any, row: int) -> str:
+    """The subject and time of a row of a `Data`."""
     if is_traced(data.times, data.subject_index):
         return f"row {row}"
     return data.labels.describe(int(data.subject_index[row]), float(data.times[row]))
 
 
-def describe_visit(data: "Data", visit: int) -> str:
-    """The subject and time of a visit."""
+def describe_visit(data: Any, visit: int) -> str:
+    """The subject and time of a visit of a `Data`."""
     if is_traced(data.visits.time, data.visits.subject):
         return f"visit {visit}"
     return data.labels.describe(int(data.visits.subject[visit]), float(data.visits.time[visit]))

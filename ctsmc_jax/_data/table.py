@@ -1,7 +1,8 @@
 """`Data`: the long table of readings, checked once and sorted into visits."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,9 @@ from jaxtyping import Bool, Float, Int
 
 from .._arrays import AnyArray, is_traced
 from .._errors import DataError
-from .clock import Clock, read_durations, read_times
+from .clock import Clock, Ticks, read_durations, read_times
 from .columns import (
+    Coded,
     Levels,
     as_array,
     factorize,
@@ -20,24 +22,27 @@ from .columns import (
     read_flags,
     read_numbers,
     read_values,
+    require_row_limit,
 )
+from .constructors import FromTables
+from .factors import Factor, as_factor, indicator
 from .labels import Labels, describe_row, listing
 from .visits import Visits, gather_visits
 
-MAX_ROWS = 50_000_000
 
-
-class Data(eqx.Module):
+class Data(eqx.Module, FromTables):
     """A row for each observation, for one subject or very many, in any order.
 
     Args:
-        times: Numbers, dates or durations. Tied times are several readings of one state.
+        times: Numbers, dates or durations. Tied times are several readings of one state, unless
+            a jump is among them.
         values: Numbers or text, `[row]` or `[row, ...]`. NaN or None is a missing reading.
         subjects: The subject of each row.
         allowed: `[row, state]`. False rules a state out at that row.
         exact: A jump happened at exactly this time, into the state that the row describes.
         watched: No jump happened strictly between the previous row and this one.
-        covariates: `{name: column}`. A row's value holds until the subject's next row.
+        covariates: `{name: column}`. A row's value holds until the subject's next row. A column
+            of labels becomes an indicator for each level but the first, such as "site=B".
         weights: Each subject's weight in the total, as a column that is constant within it.
         elapsed: How long each subject's first stay had already lasted, likewise.
         time_unit: The unit in which dates and durations are counted, such as "years".
@@ -77,57 +82,33 @@ class Data(eqx.Module):
         self.subject_index, names = _read_subjects(subjects, rows)
         self.n_subjects = len(names)
         self.labels = Labels(names, clock)
-        self.visits, self.visit_index = gather_visits(
+        numbers, factors = _read_covariates(self, covariates, time_unit)
+        visits, self.visit_index, ties = gather_visits(
             ticks,
             clock.ticks_per_unit,
             self.subject_index,
+            (self.values, self.allowed),
             _column(exact, "exact", rows, read_flags, bool),
             _column(watched, "watched", rows, read_flags, bool),
-            _read_covariates(self, covariates),
+            numbers,
+            {name: factor.codes for name, factor in factors.items()},
         )
+        indicators = {
+            f"{name}={level}": indicator(visits.factors[name], place)
+            for name, factor in factors.items()
+            for place, level in enumerate(factor.levels)
+            if place and factor.only is None
+        }
+        self.visits = dataclasses.replace(visits, covariates=indicators | visits.covariates)
+        levels = tuple((name, factor.levels) for name, factor in factors.items())
+        self.labels = Labels(names, clock, factors=levels, has_ties=ties)
         if elapsed is not None and not _holds_tracer(elapsed):
             elapsed = read_durations(elapsed, "elapsed", time_unit)
         self.weights = _by_subject(self, weights, "weights", may_be_missing=False)
         self.elapsed = _by_subject(self, elapsed, "elapsed", may_be_missing=True)
 
-    @staticmethod
-    def from_frame(
-        frame: Any,
-        *,
-        time: Hashable,
-        value: Hashable | Sequence[Hashable],
-        subject: Hashable | None = None,
-        **options: Any,
-    ) -> "Data":
-        """Data from the named columns of a pandas, Polars or Arrow table.
-
-        Args:
-            frame: The table, or a dictionary of columns.
-            time: The column of times.
-            value: The column of readings, or a list of columns.
-            subject: The column of subjects.
-
-        Keyword Args:
-            exact, watched, weights, elapsed: The column for that argument of `Data`.
-            allowed: A column of flags for each state.
-            covariates: A list of columns, or `{name: column}`. "sex=F" is 1 where `sex` is F.
-            time_unit: The unit in which dates are counted.
-            states: The model's states, in its order. The next three options need them.
-            censored: `{code: states}`, for values that say only that the state is one of these.
-            no_reading: States, such as death, that any reading rules out.
-            known: A column that flags the rows whose value is the true state, free of error.
-            exact_values: Values, such as death, that are entered at exactly their row's time.
-            all_jumps_seen: The value is the state, and every jump has a row at its exact time.
-            missing: Further values that stand for a missing reading or covariate.
-            decimal: "." or ",", for numbers written as text.
-            date_order: "dmy", "mdy" or "ymd", for dates written as text.
-            similar_subjects: Whether a file's "p01" and "P01" are the "same" or "different".
-        """
-        from .._io.tables.dataframes import frame_source
-        from .._io.tables.options import assemble, make_layout
-
-        layout = make_layout({"time": time, "value": value, "subject": subject, **options})
-        return assemble(frame_source(frame, layout.wanted()), layout)
+    def _relabelled(self, **labels: Any) -> "Data":
+        return replace(self, labels=dataclasses.replace(self.labels, **labels))
 
     def __repr__(self) -> str:
         rows = np.shape(self.times)[-1:] or ("?",)
@@ -144,15 +125,6 @@ def replace(data: Data, **fields: Any) -> Data:
     return copy
 
 
-def require_row_limit(rows: int) -> None:
-    """Refuse a table that is too long, before it is copied."""
-    if rows > MAX_ROWS:
-        raise DataError(
-            f"the number of rows is over the limit of {MAX_ROWS:,}; "
-            "split the subjects into several tables"
-        )
-
-
 def _holds_tracer(column: Any) -> bool:
     """`is_traced`, without a walk through every entry of a long list of plain values."""
     if isinstance(column, (list, tuple)):
@@ -162,6 +134,8 @@ def _holds_tracer(column: Any) -> bool:
 
 
 def _read_times(times: Any, time_unit: str) -> tuple[AnyArray, Clock]:
+    if isinstance(times, Ticks):
+        return times
     if hasattr(times, "__len__") and getattr(times, "ndim", 1):
         require_row_limit(len(times))
     if _holds_tracer(times):
@@ -209,6 +183,10 @@ def _read_allowed(allowed: Any, rows: int) -> AnyArray | None:
 def _read_subjects(subjects: Any, rows: int) -> tuple[Int[np.ndarray, " row"], np.ndarray]:
     if subjects is None:
         return np.zeros(rows, np.int32), np.zeros(1, int)
+    if isinstance(subjects, Coded):
+        # A history with a part left out is several subjects under one name.
+        codes, kept = factorize(subjects.codes, "subjects")
+        return codes.astype(np.int32), np.asarray(subjects.entries)[kept]
     if _holds_tracer(subjects):
         raise DataError(
             "subjects is traced, but it fixes the shapes of the results; pass it as a NumPy array "
@@ -238,20 +216,30 @@ def _column(
     return array
 
 
-def _read_covariates(data: Data, covariates: Any) -> dict[str, AnyArray]:
+def _read_covariates(
+    data: Data, covariates: Any, time_unit: str
+) -> tuple[dict[str, AnyArray], dict[str, Factor]]:
     if covariates is None:
-        return {}
+        return {}, {}
     if not hasattr(covariates, "keys") or not all(isinstance(key, str) for key in covariates):
         raise DataError("covariates must be {name: column}, with text for the names")
-    columns = {}
+    numbers, factors, rows = {}, {}, len(data.times)
+    read = functools.partial(read_durations, time_unit=time_unit)
     for name in covariates:
         column = np.nan if covariates[name] is None else covariates[name]
-        column = _column(column, f"the covariate {name!r}", len(data.times), read_numbers, float)
+        if not _holds_tracer(column) and (factor := as_factor(column, name, rows)):
+            if factor.only is None:
+                factors[name] = factor
+            else:
+                numbers[name] = indicator(factor.codes, factor.only)
+                factors.setdefault(factor.name, factor)
+            continue
+        column = _column(column, f"the covariate {name!r}", rows, read, float)
         if not is_traced(column) and (wrong := np.isinf(column)).any():
             place = describe_row(data, int(np.argmax(wrong)))
             raise DataError(f"{place}: the covariate {name!r} is infinite; give a finite number")
-        columns[name] = column
-    return columns
+        numbers[name] = column
+    return numbers, factors
 
 
 def _by_subject(data: Data, column: Any, name: str, may_be_missing: bool) -> AnyArray | None:

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctsmc_jax as ct
-from ctsmc_jax._data import table
+from ctsmc_jax._data import columns
 from ctsmc_jax._data.labels import describe_row
 from ctsmc_jax._data.select import take_subjects
 
@@ -21,7 +21,7 @@ ROWS = st.lists(
 
 def from_rows(rows):
     subjects, times, exact = zip(*rows, strict=True)
-    return ct.Data(times, np.arange(len(rows)), subjects=subjects, exact=exact)
+    return ct.Data(times, np.zeros(len(rows)), subjects=subjects, exact=exact)
 
 
 @given(ROWS)
@@ -167,7 +167,7 @@ def test_later_changes_to_the_callers_arrays_do_not_reach_the_data():
         ({"weights": [-1, -1]}, "0 or more"),
         ({"weights": [None, None]}, "every subject"),
         ({"elapsed": [np.inf, np.inf]}, "finite"),
-        ({"covariates": {"sex": ["F", "M"]}}, "'sex' holds 'F'"),
+        ({"covariates": {"age": ["50", "5o"]}}, "'age' holds '50'"),
         ({"covariates": ["z"]}, "name: column"),
         ({"time_unit": "fortnights"}, "choose one of"),
     ],
@@ -178,7 +178,7 @@ def test_bad_arguments_are_named(arguments, message):
 
 
 def test_too_many_rows_are_refused_before_any_copy():
-    endless = np.broadcast_to(0.0, (1000 * table.MAX_ROWS,))
+    endless = np.broadcast_to(0.0, (1000 * columns.MAX_ROWS,))
     with pytest.raises(ct.DataError, match="over the limit"):
         ct.Data(endless, endless)
 

@@ -16,11 +16,14 @@ _MONTHS = {
     for length in (3, 4, len(name))
 }
 _TIME = re.compile(
-    r"(?:T|,? +(?:at )?)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?([ap]\.?m\.?)?"
+    r"(?:T|,? +(?:at )?|(?<=[a-z]{3}\d{4}):|(?<=[a-z]{3}\d\d):)"
+    r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?([ap]\.?m\.?)?"
     r" ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE | re.ASCII,
 )
-_DURATION = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", re.ASCII)
+_DURATION = re.compile(
+    r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", re.ASCII
+)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _PARTS = re.compile(r"(\d{1,4})(?:st|nd|rd|th)?|([a-z]+)", re.ASCII)
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)", re.ASCII)
@@ -30,7 +33,7 @@ _LONGEST_DATE = 64
 
 
 class DateError(ValueError):
-    """The cell at `place` cannot be read; the caller knows where in the file that is."""
+    """The field at `place` cannot be read; the caller knows where in the file that is."""
 
     def __init__(self, place: int, problem: str) -> None:
         super().__init__(problem)
@@ -38,11 +41,11 @@ class DateError(ValueError):
 
 
 def parse_duration(text: str) -> datetime.timedelta | None:
-    """The span that "h:mm" or "h:mm:ss" spells, if any."""
+    """The span that "h:mm", "h:mm:ss" or "3 days h:mm:ss" spells, if any."""
     if not (found := _DURATION.fullmatch(text)):
         return None
-    hours, minutes, seconds = (float(part or 0) for part in found.groups())
-    return datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
+    return datetime.timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
 
 
 def parse_date(text: str, order: str) -> datetime.datetime | None:
@@ -91,7 +94,11 @@ def _candidates(texts: Sequence[str]) -> tuple[str, ...]:
     if all(re.match(r"\d\d?\. ?\d\d?\.", text) and parse_date(text, "dmy") for text in texts):
         # Where dates are written with full stops, the day comes first.
         return ("dmy",)
-    return ORDERS if any(re.match(r"\d\d-\d\d-\d\d\b", text) for text in texts) else ORDERS[:2]
+    return (
+        ORDERS
+        if all(re.match(r"\d\d[-/ ]\d\d?[-/ ]\d\d?\b", text) for text in texts)
+        else ORDERS[:2]
+    )
 
 
 def _day_fields(day: str, order: str) -> tuple[int, int, int] | None:

@@ -1,281 +1,282 @@
-"""The cells of a source's columns as numbers, times, flags, readings and subjects.
+"""The fields of a source's columns as numbers, flags, readings and subjects.
 
-Each distinct cell is read once, and the result is spread back over the rows.
+Text, typed columns and frames all come this way. Each distinct field is read once, and the result
+is spread back over the rows. People type files, so only there are spaces, letter case and words
+such as NA passed over; a frame's text stays as it is.
 """
 
 import dataclasses
-import datetime
+import decimal
 import functools
 import re
-import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from ..._data.columns import as_array, factorize, is_missing, missing_entries, plain
-from ..._data.labels import as_number, folded, listing, match, quote
-from ..._errors import DataError
-from .dates import DateError, parse_date, parse_dates, parse_duration
-from .numerals import evident_mark, first_ambiguous, parse_number
-from .source import Source, indicator
+from ..._data.columns import Coded, as_array, factorize, missing_entries
+from ..._data.labels import as_number, folded, match, quote
+from ..._errors import DataError, warn
+from .numerals import evident_mark, first_ambiguous, is_numeral, parse_number
+from .options import TableOptions, as_list
+from .source import Source, tidy
 
-MISSING_WORDS = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "."})
+MISSING_WORDS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "."})
 # These could be labels, so they are missing only in a column of numbers.
 _MISSING_NUMBERS = frozenset({"-", "--", "\u2013", "\u2014", "?"})
 _TRUE = ("true", "t", "yes", "y", "x", "1", "1.0", "1,0", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "f", "no", "n", "", "0", "0.0", "0,0", "falsch", "faux", "falso")
-_FLAGS: dict[str, bool] = {word: word in _TRUE for word in (*_TRUE, *_FALSE)}
-_INVISIBLE = "\0\ufeff\u200b\u200e\u200f\u2060"
+FLAGS: dict[str, bool] = {word: word in _TRUE for word in (*_TRUE, *_FALSE)}
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})([.,]00?)?", re.ASCII)
-_ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
-_SPREADSHEET_DAYS = (20_000, 60_000)
-
-
-def tidy(text: str) -> str:
-    """Text without the spaces and invisible marks around it, or a spreadsheet's guards for it."""
-    text = unicodedata.normalize("NFC", text.strip().strip(_INVISIBLE).strip())
-    if text[:2] == '="' and text[-1] == '"':
-        return text[2:-1]
-    return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
-
-
-@dataclasses.dataclass(frozen=True)
-class Distinct:
-    """A column as its distinct cells, None for a missing one, and each row's place among them."""
-
-    cells: list[Any]
-    codes: Int[np.ndarray, " row"]
-
-    def spread(self, items: Sequence[Any], dtype: Any = object) -> np.ndarray:
-        """One item for each distinct cell, as a column."""
-        return np.fromiter(items, dtype, len(items))[self.codes]
-
-    def row(self, place: int) -> int:
-        """The first row with this cell."""
-        return int(np.argmax(self.codes == place))
+_ROUNDED = re.compile(r"\d(?:[.,]\d+e\+?\d+|e\+(?:1[1-9]|[2-9]\d))", re.IGNORECASE)
+_CODES = re.compile(r"\d\d?(,\d\d?)*")
+# With more distinct values than this, a column of readings holds measurements.
+_MOST_CODES = 12
 
 
 @dataclasses.dataclass
-class CellReader:
+class FieldReader:
     """Reads the columns of one source under one set of options."""
 
     source: Source
-    missing: Sequence[Hashable] = ()
-    # Labels that are never taken for missing, even if they are spelled "NA".
-    labels: Sequence[Hashable] = ()
-    decimal: str | None = None
-    date_order: str | None = None
-    similar_subjects: str | None = None
+    options: TableOptions
+    # Those of the codes under `missing` that a field has had.
+    met: set[Hashable] = dataclasses.field(default_factory=set)
+
+    @property
+    def fold(self) -> bool:
+        """Whether labels match regardless of letter case and stray spaces."""
+        return self.source.file is not None
+
+    def typed(self, name: Hashable, kinds: str) -> np.ndarray | None:
+        """The column as it is, if its NumPy type is of one of these kinds."""
+        array = as_array(self.source.columns[name], str(name))
+        if array.ndim != 1:
+            raise DataError(f"the column {quote(name)} holds arrays; give a column for each part")
+        return array if array.dtype.kind in kinds else None
+
+    def coded(self, name: Hashable, codes: bool = True) -> Coded:
+        """The distinct fields, with None for a missing one, and for `missing` if `codes` is set."""
+        self.typed(name, "")
+        array = self._snapped(as_array(self.source.columns[name], str(name)))
+        column = Coded.of(array, f"the column {quote(name)}", self.source.orders.get(name, ()))
+        fields = [_from_decimal(field) for field in column.entries]
+        if self.fold:
+            words = MISSING_WORDS - {folded(label) for label in self.options.labels()} | {""}
+            fields = [tidy(field) if isinstance(field, str) else field for field in fields]
+            fields = [None if isinstance(f, str) and f.lower() in words else f for f in fields]
+        return column.reread(self._unless_missing(name, fields) if codes else fields)
 
     def numbers(self, name: Hashable) -> Float[np.ndarray, " row"]:
-        """Floats, with NaN for what is missing."""
-        if name not in self.source.columns:
-            return self._indicator(name)
-        if (typed := self._typed(name, "biuf")) is not None:
-            return np.where(self._coded_missing(typed), np.nan, typed)
-        column = self._distinct(name, self.missing)
-        parsed = self._parsed(name, column)
-        for place, cell in enumerate(parsed):
-            if isinstance(cell, str) and folded(cell) in _FLAGS.keys() - {"f", "x", "t"}:
-                parsed[place] = _FLAGS[folded(cell)]
-            elif cell is not None and (isinstance(cell, str) or as_number(cell) is None):
-                raise self._fault(
+        """Floats, with NaN for what is missing. Yes and no are 1 and 0."""
+        typed = self.typed(name, "biuf")
+        if typed is not None and not as_list(self.options.missing):
+            return typed.astype(float)
+        column = self.coded(name)
+        return self.floats(name, column, self.parsed(name, column))
+
+    def floats(self, name: Hashable, column: Coded, parsed: list[Any]) -> Float[np.ndarray, " row"]:
+        """A parsed column as floats."""
+        numbers = [np.nan if field is None else yes_or_no(field) for field in parsed]
+        for place, number in enumerate(numbers):
+            if parsed[place] is not None and (isinstance(number, str) or as_number(number) is None):
+                raise self.fault(
                     name,
                     column,
                     place,
                     "is not a finite number; correct it or list it under missing, or, if it is a "
-                    f"category, name the covariate {quote(f'{name}={cell}')}",
+                    f"category, name the covariate {quote(f'{name}={number}')}",
                 )
-        return column.spread([np.nan if cell is None else cell for cell in parsed], float)
-
-    def durations(self, name: Hashable) -> Any:
-        """Numbers, or a frame's own durations."""
-        typed = self._typed(name, "m")
-        return self.numbers(name) if typed is None else typed
-
-    def times(self, name: Hashable, time_unit: str) -> Any:
-        """Numbers, dates or durations, none of them missing."""
-        original = self.source.columns[name]
-        if getattr(getattr(original, "dtype", None), "tz", None):
-            self._require(name, np.asarray(original.isna()), "time")
-            return original
-        if (typed := self._typed(name, "iufmM")) is not None:
-            self._require(name, missing_entries(typed), "time")
-            return typed
-        column = self._distinct(name)
-        self._require(name, column.spread([cell is None for cell in column.cells], bool), "time")
-        parsed = column.cells if self._compact_dates(column) else self._parsed(name, column)
-        self._require(name, column.spread([cell is None for cell in parsed], bool), "time")
-        numeric = [isinstance(cell, (int, float)) for cell in parsed]
-        if all(numeric):
-            return self._plain_times(name, np.array(parsed)[column.codes], time_unit)
-        if any(numeric):
-            odd = numeric.index(2 * sum(numeric) < len(numeric))
-            kind = "dates" if numeric[odd] else "numbers"
-            raise self._fault(name, column, odd, f"stands among {kind}; write all times alike")
-        return self._dates(name, column)
+        return column.spread(numbers, float)
 
     def flags(self, name: Hashable) -> Bool[np.ndarray, " row"]:
-        """True or False; in a file an empty cell is False."""
-        if name not in self.source.columns:
-            return self._indicator(name) == 1
-        codes, cells = factorize(as_array(self.source.columns[name], str(name)), str(name))
-        column = Distinct([plain(cell) for cell in cells], codes)
-        flags = [_FLAGS.get(folded(tidy(str(cell)))) for cell in column.cells]
+        """True or False; an empty field is False."""
+        column = Coded.of(as_array(self.source.columns[name], str(name)), str(name))
+        shown = self.source.value_labels.get(name, {})
+        fields = ["" if field is None else _from_decimal(field) for field in column.entries]
+        if shown and all(folded(word) in FLAGS for word in shown.values()):
+            fields = [shown.get(field, field) for field in fields]
+        flags = [FLAGS.get(folded(tidy(str(field)))) for field in fields]
         if None in flags:
-            raise self._fault(name, column, flags.index(None), "is not a flag; write 1 or 0")
+            raise self.fault(name, column, flags.index(None), "is not a flag; write 1 or 0")
         return column.spread(flags, bool)
 
-    def readings(self, name: Hashable) -> Distinct:
-        """Numbers and labels. A file's numerals become numbers; a frame's cells stay as typed."""
-        column = self._distinct(name, self.missing)
-        if self.source.file is None:
-            return column
-        parsed = self._parsed(name, column)
-        if any(isinstance(cell, str) for cell in parsed):
-            # Among labels, "01" and "-" are labels too. Only a decimal comma needs translating.
-            pairs = zip(column.cells, parsed, strict=True)
-            parsed = [new if "," in str(old) else old for old, new in pairs]
-        return Distinct(parsed, column.codes)
+    def readings(self, name: Hashable, known: Sequence[Hashable] | None = None) -> Coded:
+        """Numbers and labels. A file's numerals become numbers; a frame's stay as typed.
 
-    def subjects(self, name: Hashable) -> Any:
-        """Subjects' labels. A file's are whole numbers if all are, and otherwise text."""
-        if self.source.lines is None:
-            original = self.source.columns[name]
-            self._require(name, missing_entries(as_array(original, str(name))), "subject")
-            return original
-        column = self._distinct(name)
-        self._require(name, column.spread([cell is None for cell in column.cells], bool), "subject")
-        texts = [
-            str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
-            for cell in column.cells
-        ]
-        wholes = [int(found[1]) for text in texts if (found := _WHOLE.fullmatch(text))]
-        if len(wholes) == len(texts):
-            return column.spread(wholes, np.int64)
-        return column.spread(self._merge_similar(name, column, texts))
-
-    def _merge_similar(self, name: Hashable, column: Distinct, texts: list[str]) -> list[str]:
-        spellings: dict[str, str] = {}
-        merged = []
-        for place, text in enumerate(texts):
-            if _ROUNDED.fullmatch(text):
-                problem = "has lost digits in a spreadsheet; save the column as text"
-                raise self._fault(name, column, place, problem)
-            first = spellings.setdefault(folded(text).lstrip("0"), text)
-            if first != text and self.similar_subjects is None:
-                problem = (
-                    f"may or may not be the subject {quote(first)}; settle it with "
-                    'similar_subjects="same" or "different"'
-                )
-                raise self._fault(name, column, place, problem)
-            merged.append(first if self.similar_subjects == "same" else text)
-        return merged
-
-    def _indicator(self, name: Hashable) -> Float[np.ndarray, " row"]:
-        title, level = indicator(name)
-        column = self.readings(title)
-        hits = np.array(match(column.cells, [level], fold=self.source.file is not None)) == 0
-        if not hits.any():
-            present = listing(cell for cell in column.cells if cell is not None)
-            raise DataError(f"the column {quote(title)} is never {quote(level)}; it has {present}")
-        return np.where([cell is None for cell in column.cells], np.nan, hits)[column.codes]
-
-    def _typed(self, name: Hashable, kinds: str) -> np.ndarray | None:
-        array = as_array(self.source.columns.get(name, np.empty(0, object)), str(name))
-        return array if array.dtype.kind in kinds else None
-
-    def _coded_missing(self, numbers: np.ndarray) -> Bool[np.ndarray, " row"]:
-        return np.isin(numbers, np.array([as_number(code) for code in self.missing], float))
-
-    def _distinct(self, name: Hashable, missing: Sequence[Hashable] = ()) -> Distinct:
-        array = as_array(self.source.columns[name], str(name))
-        if array.ndim != 1:
-            raise DataError(f"the column {quote(name)} holds arrays; give a column for each part")
-        codes, distinct = factorize(array, f"the column {quote(name)}")
-        cells = [None if is_missing(cell) else plain(cell) for cell in distinct]
-        if self.source.file is not None:
-            words = (MISSING_WORDS - {folded(label) for label in self.labels}) | {""}
-            cells = [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
-            cells = [None if isinstance(c, str) and c.lower() in words else c for c in cells]
-        for code in missing:
-            found = match(cells, [code], fold=self.source.file is not None)
-            cells = [None if hit == 0 else cell for cell, hit in zip(cells, found, strict=True)]
-        return Distinct(cells, codes)
-
-    @functools.cached_property
-    def _mark_elsewhere(self) -> str | None:
-        texts = (cells for cells in self.source.columns.values() if cells.dtype.kind in "OU")
-        return evident_mark(tidy(cell) for cells in texts for cell in cells if type(cell) is str)
-
-    def _parsed(self, name: Hashable, column: Distinct) -> list[Any]:
-        """The cells, with those that spell a number as that number."""
-        mark = self.decimal or evident_mark(column.cells)
-        if mark is None and first_ambiguous(column.cells, ",.") is not None:
-            mark = self._mark_elsewhere
-        # Semicolons separate fields where commas are decimal marks, and full stops group digits.
-        suspects = ",." if self.source.delimiter == ";" else ","
-        if mark is None and (place := first_ambiguous(column.cells, suspects)) is not None:
-            readings = (parse_number(column.cells[place], each) for each in ".,")
-            problem = 'is {} with decimal="." and {} with decimal=","; give that option'
-            raise self._fault(name, column, place, problem.format(*readings))
-        parsed = []
-        for cell in column.cells:
-            number = parse_number(cell, mark or ".") if isinstance(cell, str) else None
-            parsed.append(cell if number is None else number)
-        if {cell for cell in parsed if isinstance(cell, str)} <= _MISSING_NUMBERS - {*self.labels}:
-            return [None if isinstance(cell, str) else cell for cell in parsed]
-        return parsed
-
-    def _compact_dates(self, column: Distinct) -> bool:
-        """Whether every cell is a date such as 20240304, which would pass for a number."""
-        texts = (str(cell).removesuffix(".0") for cell in column.cells)
-        if not all(len(text) == 8 and text.isdigit() and parse_date(text, "ymd") for text in texts):
-            return False
-        column.cells[:] = [str(cell).removesuffix(".0") for cell in column.cells]
-        return True
-
-    def _plain_times(self, name: Hashable, times: np.ndarray, time_unit: str) -> np.ndarray:
-        self._require(name, ~np.isfinite(times), "time")
-        low, high = _SPREADSHEET_DAYS
-        if time_unit in ("weeks", "months", "years") and low < times.min() <= times.max() < high:
-            raise self.source.fault(
-                name,
-                0,
-                f"{quote(times[0])} looks like a spreadsheet's number for a date, and time_unit "
-                "applies only to dates; format the column as dates, or leave time_unit out",
+        Args:
+            known: The labels that the user has named, if not those of the options.
+        """
+        column, known = self.coded(name), self.options.labels() if known is None else known
+        if shown := self.source.value_labels.get(name):
+            words = column.reread([shown.get(field, field) for field in column.entries])
+            codes_named, words_named = (
+                sum(place >= 0 for place in match(known, list(each), True))
+                for each in (shown, shown.values())
             )
-        return times
+            order = [shown[code] for code in sorted(shown, key=lambda code: as_number(code) or 0)]
+            return column if codes_named > words_named else dataclasses.replace(words, order=order)
+        if not self.fold and self.options.decimal is None:
+            return column
+        parsed = self.parsed(name, column)
+        labels = [isinstance(f, str) and "," in f and f in known for f in column.entries]
+        if any(labels) or any(isinstance(field, str) for field in parsed):
+            # Among labels, "01" and "-" are labels too. Only a decimal comma needs translating.
+            fields = zip(column.entries, parsed, labels, strict=True)
+            parsed = [new if "," in str(old) and not label else old for old, new, label in fields]
+        return column.reread(parsed)
 
-    def _dates(self, name: Hashable, column: Distinct) -> np.ndarray:
-        spans = [_as_duration(cell) for cell in column.cells]
-        if None not in spans:
-            return column.spread(spans, "timedelta64[us]")
-        cells = list(column.cells)
-        places = [place for place, cell in enumerate(cells) if not isinstance(cell, datetime.date)]
-        try:
-            dates = parse_dates([str(cells[place]) for place in places], self.date_order)
-        except DateError as error:
-            raise self._fault(name, column, places[error.place], str(error)) from None
-        for place, date in zip(places, dates, strict=True):
-            cells[place] = date
-        return column.spread(cells)
+    def subjects(self, name: Hashable) -> Coded:
+        """Each subject once. A file's are whole numbers if all are, and otherwise text."""
+        array = as_array(self.source.columns[name], str(name))
+        if self.fold and self.typed(name, "iumM") is None:
+            column = self.coded(name, codes=False)
+            self.require(name, column.missing(), "subject")
+            array = self._subject_names(name, column)[column.codes]
+        self.require(name, missing_entries(array), "subject")
+        codes, names = factorize(array, f"the column {quote(name)}")
+        return Coded(names.astype(np.int64) if names.dtype.kind == "i" else names, codes)
 
-    def _require(self, name: Hashable, missing: Bool[np.ndarray, " row"], what: str) -> None:
+    def parsed(self, name: Hashable, column: Coded, codes: bool = True) -> list[Any]:
+        """The fields, with those that spell a number as that number."""
+        fields = column.entries
+        if not any(isinstance(field, str) for field in fields):
+            return list(fields)
+        mark = self.options.decimal or self._decimal_mark(name, column)
+        numbers = (parse_number(f, mark) if isinstance(f, str) else None for f in fields)
+        parsed = [
+            f if number is None else number for f, number in zip(fields, numbers, strict=True)
+        ]
+        if {f for f in parsed if isinstance(f, str)} <= _MISSING_NUMBERS - {*self.options.labels()}:
+            parsed = [None if isinstance(field, str) else field for field in parsed]
+        return self._unless_missing(name, parsed) if codes else parsed
+
+    def require(self, name: Hashable, missing: Bool[np.ndarray, " row"], what: str) -> None:
+        """Refuse the first row that lacks something that every row needs."""
         if missing.any():
             remedy = "fill it in, or delete the row (also one of units or totals)"
             problem = f"the {what} is missing; {remedy}"
             raise self.source.fault(name, int(np.argmax(missing)), problem)
 
-    def _fault(self, name: Hashable, column: Distinct, place: int, problem: str) -> DataError:
-        return self.source.fault(name, column.row(place), f"{quote(column.cells[place])} {problem}")
+    def fault(self, name: Hashable, column: Coded, place: int, problem: str) -> DataError:
+        """The error for one of a column's distinct fields."""
+        field = quote(column.entries[place])
+        return self.source.fault(name, column.row(place), f"{field} {problem}")
+
+    def _snapped(self, array: np.ndarray) -> np.ndarray:
+        """With a code such as 99.9 restored, where it has been through a narrower float."""
+        codes = map(as_number, [*as_list(self.options.missing), *self.options.labels()])
+        if array.dtype.kind not in "fO":
+            return array
+        narrow = np.float16 if array.dtype == np.float16 else np.float32
+        with np.errstate(over="ignore"):
+            near = {float(narrow(code)): code for code in codes if code and code % 1}
+        if not near:
+            return array
+        return np.fromiter(
+            (near.get(f, f) if type(f) is float else f for f in array.tolist()), object
+        )
+
+    def _unless_missing(self, name: Hashable, fields: list[Any]) -> list[Any]:
+        shown = self.source.value_labels.get(name, {})
+        spellings = [fields, [shown.get(field) for field in fields]] if shown else [fields]
+        lost = np.zeros(len(fields), bool)
+        for code in as_list(self.options.missing):
+            hits = (np.array([match(each, [code], self.fold) for each in spellings]) == 0).any(0)
+            lost |= hits
+            if hits.any():
+                self.met.add(code)
+        return [None if gone else field for field, gone in zip(fields, lost, strict=True)]
+
+    def _decimal_mark(self, name: Hashable, column: Coded) -> str:
+        fields = column.entries
+        if self._may_be_codes(name, fields):
+            # "1,2" is a label wherever the other numbers have, or may have, a decimal point.
+            pointed = any(first_ambiguous(each, ".") is not None for each in self._numerals)
+            return self._evidence[0] if self._evidence else "." if pointed else ","
+        evidence = evident_mark(fields)
+        if first_ambiguous(fields, ",.") is None:
+            return evidence[0] if evidence else "."
+        if evidence := evidence or self._evidence:
+            mark, witness = evidence
+            grouping = "." if mark == "," else ","
+            proven = any(grouping in f and evident_mark([f]) for f in fields if isinstance(f, str))
+            place = first_ambiguous(fields, grouping)
+            if place is not None and not proven and grouping not in witness:
+                problem = (
+                    f"is read as {quote(parse_number(fields[place], mark))}, since "
+                    f'{quote(witness)} has the decimal mark "{mark}"; write all numbers alike, or '
+                    f'confirm it with decimal="{mark}"'
+                )
+                warn(str(self.fault(name, column, place, problem)))
+            return mark
+        # Semicolons separate fields where commas are decimal marks, and full stops group digits.
+        place = first_ambiguous(fields, ",." if self.source.delimiter == ";" else ",")
+        if place is not None:
+            readings = (parse_number(fields[place], each) for each in ".,")
+            problem = 'is {} with decimal="." and {} with decimal=","; give that option'
+            raise self.fault(name, column, place, problem.format(*readings))
+        return "."
+
+    def _may_be_codes(self, name: Hashable, fields: list[Any]) -> bool:
+        """Whether readings such as 1, "1,2" and 3 may be states and lists of them."""
+        texts = [str(field) for field in fields if field is not None]
+        if name not in self.options.reading_columns() or not any("," in text for text in texts):
+            return False
+        named = any("," in text and text in self.options.labels() for text in texts)
+        plain = all(map(_CODES.fullmatch, filter(is_numeral, texts))) and any(
+            map(str.isdigit, texts)
+        )
+        return named or (plain and len(texts) <= _MOST_CODES)
+
+    @functools.cached_property
+    def _numerals(self) -> list[list[Any]]:
+        """The distinct fields of each text column that holds numbers. Labels show no mark."""
+        columns = []
+        for name in self.options.measured():
+            if name in self.source.columns and self.typed(name, "OUT") is not None:
+                fields = self.coded(name).entries
+                words = {f for f in fields if f is not None and not is_numeral(f)}
+                words -= {*_MISSING_NUMBERS, *self.options.labels()}
+                if not words and not self._may_be_codes(name, fields):
+                    columns.append(fields)
+        return columns
+
+    @functools.cached_property
+    def _evidence(self) -> tuple[str, str] | None:
+        return next(filter(None, map(evident_mark, self._numerals)), None)
+
+    def _subject_names(self, name: Hashable, column: Coded) -> np.ndarray:
+        texts = [
+            str(f).removesuffix(".0") if isinstance(f, float) else str(f) for f in column.entries
+        ]
+        wholes = [int(found[1]) for text in texts if (found := _WHOLE.fullmatch(text))]
+        if len(wholes) == len(texts):
+            return np.array(wholes, np.int64)
+        spellings, merged, choice = {}, [], self.options.similar_subjects
+        for place, text in enumerate(texts):
+            if _ROUNDED.fullmatch(text):
+                problem = "has lost digits in a spreadsheet; save the column as text"
+                raise self.fault(name, column, place, problem)
+            first = spellings.setdefault(folded(text).lstrip("0"), text)
+            if first != text and choice is None:
+                problem = (
+                    f"may or may not be the subject {quote(first)}; settle it with "
+                    'similar_subjects="same" or "different"'
+                )
+                raise self.fault(name, column, place, problem)
+            merged.append(first if choice == "same" else text)
+        return np.array(merged, object)
 
 
-def _as_duration(cell: object) -> datetime.timedelta | None:
-    if isinstance(cell, datetime.time):
-        cell = cell.isoformat()
-    if isinstance(cell, str):
-        return parse_duration(cell)
-    return cell if isinstance(cell, datetime.timedelta) else None
+def yes_or_no(field: Any) -> Any:
+    """True or False for a word that can mean nothing else, and any other field as it is."""
+    word = folded(field) if isinstance(field, str) else None
+    return FLAGS[word] if word in FLAGS and word not in ("f", "x", "t") else field
+
+
+def _from_decimal(field: Any) -> Any:
+    if not isinstance(field, decimal.Decimal):
+        return field
+    return int(field) if field.is_finite() and field == int(field) else float(field)

@@ -44,20 +44,27 @@ def parse_number(text: str, mark: str) -> int | float | None:
     return float(digits)
 
 
-def evident_mark(cells: Iterable[object]) -> str | None:
-    """The decimal mark of the first number that is valid with only one of the two."""
-    for cell in cells:
-        if isinstance(cell, str) and ("," in cell or "." in cell):
-            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
+def evident_mark(fields: Iterable[object]) -> tuple[str, str] | None:
+    """The first number that is valid with only one decimal mark, after that mark."""
+    for field in fields:
+        if isinstance(field, str) and ("," in field or "." in field):
+            marks = [mark for mark in ".," if parse_number(field, mark) is not None]
             if len(marks) == 1:
-                return marks[0]
+                return marks[0], field
     return None
 
 
-def first_ambiguous(cells: Iterable[object], suspects: str) -> int | None:
+def is_numeral(field: object) -> bool:
+    """Whether a field is a number, or spells one with either decimal mark."""
+    if isinstance(field, str):
+        return any(parse_number(field, mark) is not None for mark in ".,")
+    return isinstance(field, (int, float))
+
+
+def first_ambiguous(fields: Iterable[object], suspects: str) -> int | None:
     """The place of the first number, like 1,234, that holds a suspect mark and reads two ways."""
-    for place, cell in enumerate(cells):
-        suspect = isinstance(cell, str) and any(mark in cell for mark in suspects)
-        if suspect and parse_number(str(cell), ".") != parse_number(str(cell), ","):
+    for place, field in enumerate(fields):
+        suspect = isinstance(field, str) and any(mark in field for mark in suspects)
+        if suspect and parse_number(str(field), ".") != parse_number(str(field), ","):
             return place
     return None

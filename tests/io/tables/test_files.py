@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ctsmc_jax as ct
 from ctsmc_jax._infer.readings import encode
-from ctsmc_jax._io.tables import files
+from ctsmc_jax._io.tables.formats import files
 
 CLEAN = "id,t,state,dose\n1,0,well,1200.5\n1,1.5,,3\n1,2.25,sévère,\n2,0,well,-0.75\n"
 NAMES = {"time": "t", "value": "state", "subject": "id"}
@@ -157,7 +157,8 @@ def test_what_is_ambiguous_is_settled_by_the_option_named(read, times, option, a
 
 
 def test_another_column_can_show_the_decimal_mark(read):
-    assert read("id\tt\tstate\n1\t1.250\t0,5\n").times.tolist() == [1250]
+    with pytest.warns(UserWarning, match="'1.250' is read as 1250, since '0,5'"):
+        assert read("id\tt\tstate\n1\t1.250\t0,5\n").times.tolist() == [1250]
 
 
 def test_subjects_that_are_spelled_nearly_alike_are_not_guessed(read):

@@ -113,8 +113,10 @@ def test_columns_of_flags_weights_and_codes_for_missing():
     [
         ({"value": "Stage"}, "no column 'Stage'.*did you mean 'stage'"),
         ({"covariate": ["sex"]}, "did you mean 'covariates'"),
-        ({"covariates": ["sex"]}, "row 0, column 'sex'.*'sex=F'"),
-        ({"covariates": ["sex=X"]}, "never 'X'"),
+        ({"covariates": ["day"]}, "row 0, column 'day'.*is a date"),
+        ({"covariates": ["sex=f"]}, "never 'f'.*did you mean 'F'"),
+        ({"every": 1}, "only one of them"),
+        ({"duration": "count"}, "from_stays"),
         ({"covariates": {"z": [1, 2, 3, 4]}}, "name each column"),
         ({"subject": "stage"}, "row 1, column 'stage': the subject is missing"),
         ({"exact": "count"}, "not a flag"),
