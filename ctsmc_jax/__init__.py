@@ -8,6 +8,7 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from . import hsmm, kolmogorov, plot, testing  # noqa: F401
+    from ._data.counts import transition_counts
     from ._data.table import Data
     from ._diagnostics.compare import likelihood_ratio_test
     from ._diagnostics.prevalence import prevalence
@@ -92,6 +93,7 @@ __all__ = [
     "smooth",
     "sum_over_processes",
     "time_in_states",
+    "transition_counts",
     "transition_probs",
     "unconstrain",
     "viterbi",
@@ -99,6 +101,7 @@ __all__ = [
 
 _HOMES = {
     "_io.tables.read_table": ("read_table",),
+    "_data.counts": ("transition_counts",),
     "_data.table": ("Data",),
     "_errors": ("AccuracyError", "DataError", "ModelError"),
     "_diagnostics.prevalence": ("prevalence",),

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from scipy import special
-
+from .._data.digest import same_data
 from .._errors import DataError, ModelError
 from .._fit.result import Fit
 
@@ -33,8 +32,11 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
             raise ModelError(f"the test takes two results of fit, not a {type(each).__name__}")
         if each._penalised:
             raise ModelError("a penalised fit is no maximum of the likelihood; fit without penalty")
-    if smaller._digest != larger._digest:
-        raise DataError("the two fits are of different data; fit both models to the same rows")
+    if not same_data(smaller._digest, larger._digest):
+        raise DataError(
+            "the two fits are of different data: their times, readings, exact rows or weights "
+            "differ; fit both models to the same Data"
+        )
     smaller, larger = sorted((smaller, larger), key=lambda fit: fit.n_parameters)
     df = larger.n_parameters - smaller.n_parameters
     if df == 0:
@@ -56,4 +58,6 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
             "a fit has not converged, or has parameters that are not identified, so the "
             "chi-squared law is only a guide; see the fits' messages"
         )
+    from scipy import special
+
     return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)), warning)

@@ -13,7 +13,9 @@ from .._data.table import Data, replace
 from .._errors import DataError
 from .._fit.copies import copy_rows, copy_visits
 from .._infer.marginals import filter, smooth
-from .._infer.readings import check, encode, visit_log_likelihoods
+from .._infer.matching.pair import matched
+from .._infer.readings import encode, visit_log_likelihoods
+from .._model.channels import transitions
 from .._model.emissions import levels_of
 from .._model.model import Model
 
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TIMES = 21
+_NOBODY = 1e-12
 
 
 class Prevalence(NamedTuple):
@@ -59,7 +62,7 @@ def prevalence(model: Model, data: Data, at: Any = None, *, tol: float = 1e-4) -
     Args:
         at: Numbers, in the data's unit of time. The default spans most subjects' records.
     """
-    check(model, data)
+    model, data = matched(model, data, compact=True)
     visits = data.visits
     since = visits.time - visits.time[visits.first][visits.subject]
     spans = since[np.roll(visits.first, -1)]
@@ -72,8 +75,18 @@ def prevalence(model: Model, data: Data, at: Any = None, *, tol: float = 1e-4) -
     forecasts = _forecasts(model, data, since, times, tol)[weights > 0]
     expected = np.average(forecasts, axis=0, weights=weights[weights > 0]) @ shows
     seen = _seen(model, data, shows, tol)
-    observed = _aalen_johansen(seen, since, visits.subject, weights, times, shows.shape[1])
-    observed[times > spans.max()] = np.nan
+    # Visits at one time keep their order, so that a stay of length 0 has someone at risk.
+    moments, moment = np.unique(since, return_inverse=True)
+    apart = np.cumsum(visits.first | (visits.gap > 0))
+    within = np.arange(len(apart)) - np.searchsorted(apart, apart)
+    room = within.max() + 1
+    asked = np.searchsorted(moments, times, side="right") * room - 1
+    observed = _aalen_johansen(
+        seen, moment * room + within, visits.subject, weights, asked, shows.shape[1]
+    )
+    # Past the last row the shares are known only if nobody can move any more.
+    moving = shows[transitions(model.chain).any(1)].any(0)
+    observed[(times > spans.max()) & (observed[:, moving].sum(1) > _NOBODY)] = np.nan
     at_risk = np.array([weights[spans >= time].sum() for time in times])
     return Prevalence(times, levels or states, observed, expected, at_risk)
 

@@ -10,7 +10,8 @@ from .._data.frames import to_frame
 from .._data.table import Data, replace
 from .._fit.copies import copy_rows, copy_visits
 from .._infer.marginals import filter
-from .._infer.readings import check, encode
+from .._infer.matching.pair import matched
+from .._infer.readings import encode
 from .._infer.results import OverTime, places
 from .._model.channels import transitions
 from .._model.emissions import Emission
@@ -49,7 +50,7 @@ def residuals(model: Model, data: Data, *, tol: float = 1e-6, seed: int = 0) -> 
     Missing readings, exact and watched rows, and first rows that the model conditions on have no
     residual. An emission of your own has residuals if it defines `cdf(value)`, one number a state.
     """
-    check(model, data)
+    model, data = matched(model, data, compact=True)
     before, after = _forecasts(model, data, tol)
     visits, visit = data.visits, data.visit_index
     untested = visits.first & (model.initial is None)

@@ -1,7 +1,6 @@
 """Maximum likelihood, from the user's arguments to a `Fit`."""
 
 import dataclasses
-import hashlib
 import sys
 from collections.abc import Sequence
 
@@ -9,12 +8,15 @@ import jax
 import numpy as np
 
 from .._arrays import is_traced
+from .._data.digest import digest_bytes
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._infer.devices import sum_over_processes
+from .._infer.matching.pair import matched
+from .._infer.matching.ties import require_instant_stays
 from .._infer.possible import require_possible
 from .._infer.precision import check_tol, widened
-from .._infer.readings import check
+from .._infer.readings import encode
 from .._mesh.mesh import Mesh
 from .._model.model import Model
 from .objective import Objective, Penalty
@@ -67,8 +69,10 @@ def fit(
         progress = watched and jax.process_index() == 0
     with jax.enable_x64(True):
         model, data = widened((model, data))
-        _check_inputs(model, data, mesh, tol)
+        model, data = _check_inputs(model, data, mesh, tol)
         layout = Layout(model, fixed, tied, fit_initial)
+        with together():
+            require_instant_stays(layout.build(layout.theta + 0.01), data, fitted=True)
         if len(layout.theta) > MAX_FREE_PARAMETERS:
             raise ModelError(
                 f"the model has {len(layout.theta):,} free parameters, over fit's limit of "
@@ -80,15 +84,16 @@ def fit(
     return dataclasses.replace(found, model=on_device(found.model))
 
 
-def _check_inputs(model: Model, data: Data, mesh: Mesh | None, tol: float) -> None:
+def _check_inputs(model: Model, data: Data, mesh: Mesh | None, tol: float) -> tuple[Model, Data]:
     check_tol(tol)
     if not isinstance(mesh, Mesh | None):
         raise ModelError(f"mesh is {mesh!r:.80}; pass a Mesh, or give other options by name")
     with together():
-        check(model, data)
+        model, data = matched(model, data)
         require_possible(model, data)
     if not sum_over_processes(np.array(int(data.weights is None or data.weights.any()))):
         raise DataError("every subject has the weight 0; give some a positive weight")
+    return model, data
 
 
 def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: bool) -> Fit:
@@ -116,7 +121,7 @@ def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: b
         _n_subjects=int(subjects),
         _n_rows=int(rows),
         _weighted_rows=weighted_rows,
-        _digest=_digest(data),
+        _digest=_digest(layout.model, data),
         _theta=theta,
         _steps=ending.steps,
         _inverse=ending.inverse,
@@ -126,9 +131,7 @@ def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: b
     )
 
 
-def _digest(data: Data) -> str:
-    """Of the gaps and weights, which any order of rows and any coding of the readings share."""
-    weights = np.ones(data.n_subjects) if data.weights is None else data.weights
-    numbers = np.concatenate([np.sort(data.visits.gap), np.sort(weights)]).astype("<f4")
-    digests = pooled(np.frombuffer(hashlib.sha256(numbers.tobytes()).digest(), np.uint8)[None, :8])
-    return digests.sum(0, np.uint8).tobytes().hex()
+def _digest(model: Model, data: Data) -> str:
+    states = model.chain.states
+    own = digest_bytes(data, encode(model, data), model.emission._levels(states), states)
+    return pooled(own[None]).sum(0, np.uint8).tobytes().hex()

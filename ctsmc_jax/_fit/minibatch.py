@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 from .._data.table import Data, replace
 from .._engine.layout import lay_out
 from .._errors import ModelError
-from .._infer.readings import check
+from .._infer.matching.pair import matched
 from .._infer.refine import make_mesh
 from .._mesh.mesh import Mesh, cells_for, graded, marked
 from .._mesh.stops import make_record
@@ -46,7 +46,7 @@ def minibatches(
     for name, value in (("size", size), ("epochs", epochs)):
         if not isinstance(value, int | np.integer) or value < 1:
             raise ModelError(f"{name} is {value!r:.80}; give a whole number, 1 or more")
-    check(model, data)
+    model, data = matched(model, data)
     mesh = make_mesh(model, data, tol) if mesh is None else mesh
     cells_for(mesh, model, make_record(model, data))
     if mesh._plan is None:

@@ -29,10 +29,10 @@ from .._model.model import Model
 from .comparison import scheduled
 from .inputs import Totals, method_and_cells, totals
 from .kernels import Outcome, smoothing
+from .matching.pair import matched
 from .possible import require_possible
 from .precision import check_tol, on_host, widened
 from .problem import Problem
-from .readings import check
 from .refine import refine
 from .solve import delivered
 
@@ -169,7 +169,7 @@ def jump_counts(
     The size of the result depends on the values, so this verb cannot be traced. It checks a mesh
     of its own, at the smaller of `tol` and the tolerance of a `mesh` that is passed.
     """
-    check(model, data)
+    model, data = matched(model, data)
     if is_traced(model, data, mesh):
         raise ModelError(
             "jump_counts gives a result of unknown size; call it outside jit, grad and vmap"

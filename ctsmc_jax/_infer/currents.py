@@ -22,8 +22,8 @@ from .._model.moments import embedded
 from .inputs import at_stops, method_and_cells, totals, under_covariates
 from .kernels import Outcome, filtered
 from .marginals import possible_subjects
+from .matching.pair import matched
 from .problem import Problem
-from .readings import check
 from .results import OverTime, at_places, places
 from .solve import solve
 
@@ -136,7 +136,7 @@ def currents(
     Args:
         side: At a row's own time, whether that row is already among the earlier rows.
     """
-    check(model, data)
+    model, data = matched(model, data)
     if isinstance(at, Mesh):  # the other verbs take the mesh third
         at, mesh = mesh, at
     if side not in ("after", "before"):

@@ -9,8 +9,8 @@ from .._mesh.stops import make_record
 from .._model.model import Model
 from .inputs import weighted_total
 from .kernels import Outcome, filtering
+from .matching.pair import matched
 from .problem import Problem
-from .readings import check
 from .solve import delivered, solve
 
 
@@ -41,7 +41,7 @@ def log_likelihood(
         tol: The bound on the error divided by the number of rows, where no mesh is passed.
         per_subject: Give each subject's own value, unweighted, in order of first appearance.
     """
-    check(model, data)
+    model, data = matched(model, data)
     outcome = solve("log_likelihood", filtering, model, data, make_record(model, data), mesh, tol)
     if per_subject:
         return delivered(outcome.totals.log_likelihood[: data.n_subjects])

@@ -17,8 +17,8 @@ from .._mesh.stops import Record, make_record, read_at
 from .._model.model import Model
 from .kernels import Outcome, filtering, smoothing
 from .likelihood import total
+from .matching.pair import matched
 from .possible import require_possible
-from .readings import check
 from .results import OverTime, at_places, places
 from .solve import delivered, solve
 
@@ -81,7 +81,7 @@ def filter(
 
     Past a subject's last row this is a forecast, and before its first it is NaN.
     """
-    check(model, data)
+    model, data = matched(model, data)
     at = None if at is None else read_at(data, at)
     record = make_record(model, data, at)
     outcome = solve("filter", filtering, model, data, record, mesh, tol)
@@ -97,7 +97,7 @@ def smooth(
 
     Past a subject's last row this is a forecast, and before its first it is NaN.
     """
-    check(model, data)
+    model, data = matched(model, data)
     at = None if at is None else read_at(data, at)
     record = make_record(model, data, at)
     outcome = solve("smooth", smoothing, model, data, record, mesh, tol)

@@ -133,11 +133,14 @@ def _reason(
 ) -> str:
     labels, moves, kind = model.chain.states, _moves(model), _kinds(data)[visit]
     fits = ~np.isneginf(log_likelihood)
-    if not fits.any():
+    if not fits.any() and np.sum(np.asarray(data.visit_index) == visit) > 1:
         return (
-            "no state agrees with everything recorded at this time; correct the rows, or model "
-            "misclassification with Categorical"
+            "no state agrees with all the rows at this time; delete the wrong one or correct its "
+            "time, or, if one is a jump at exactly this time, name its value in exact_values= "
+            "(with all_jumps_seen=True, every change is one)"
         )
+    if not fits.any():
+        return "no state agrees with this row; correct it, or mark its value as missing"
     now = listing((label for label, fit in zip(labels, fits, strict=True) if fit), " or ")
     earlier = [state for state in range(len(labels)) if kind == _BEGINNING or before >> state & 1]
     then = " or ".join(quote(labels[state]) for state in earlier)
@@ -153,13 +156,25 @@ def _reason(
             f"{now} follows {then}, but watched says that no jump happened; mark the row as "
             "exact if the jump happened at this time"
         )
-    if kind == _ANYTHING or not (moves[_ANYTHING, earlier] & fits).any():
+    tied = np.asarray(data.visits.gap)[visit] == 0
+    if tied and (moves[_EXACT_AND_WATCHED, fits][:, earlier]).any():
         return (
-            f"{now} cannot follow {then}; allow that transition, or model misclassification "
-            "with Categorical"
+            f"{now} cannot follow {then}, and jumps at one time happen in the order of their "
+            "rows; put the rows in the order of the jumps"
         )
+    if kind == _ANYTHING:
+        return (
+            f"{now} cannot follow {then}; correct the row, allow that transition, or, if readings "
+            f"may be wrong, use a Categorical emission in which {then} may be read as {now}"
+        )
+    if (fits[earlier]).any():
+        return (
+            f"exact says that a jump into {now} happened at this time, but the subject was there "
+            "already; mark only the row at which the state is entered"
+        )
+    reached = (moves[_ANYTHING, earlier] & fits).any()
+    between = ", or add a row for each state between" if reached else ""
     return (
         f"exact says that a jump into {now} happened at this time, which cannot follow {then}"
-        f"{' directly' * bool(kind == _EXACT_AND_WATCHED)}; mark only the row at which the state "
-        "is entered, or allow that transition"
+        f"{' directly' * bool(between)}; correct the row, allow that transition{between}"
     )

@@ -20,7 +20,8 @@ from .._errors import DataError
 from .._mesh.mesh import Cells, Mesh, cells_for
 from .._mesh.stops import Record, Stops, make_record
 from .._model.model import Model
-from .readings import check, encode
+from .matching.pair import matched
+from .readings import encode
 
 _FEWEST_ROWS, _FEWEST_SUBJECTS, _FEWEST_CELLS = 256, 4, 4096
 # An index that gathers clip and scatters drop.
@@ -130,6 +131,6 @@ def pad(problem: Problem, cells: int = 0) -> Problem:
 
 def prepare(model: Model, data: Data, mesh: Mesh) -> Problem:
     """A padded problem, for compiled functions of (model, problem) that are called many times."""
-    check(model, data)
+    model, data = matched(model, data)
     record = make_record(model, data)
     return pad(assemble(model, data, record, cells_for(mesh, model, record)))

@@ -14,7 +14,6 @@ from .._arrays import AnyArray, float_dtype, is_traced, namespace, to_numpy
 from .._data.labels import (
     as_number,
     describe_row,
-    describe_visit,
     listing,
     match,
     quote,
@@ -35,7 +34,6 @@ def check(model: Model, data: Data) -> None:
     if np.ndim(data.times) != 1:
         raise DataError("the data are a stack of several tables; map over them with jax.vmap")
     _check_allowed(model, data)
-    _check_covariates(model, data)
     encode(model, data)
 
 
@@ -179,23 +177,3 @@ def _check_allowed(model: Model, data: Data) -> None:
             f"allowed has {data.allowed.shape[-1]} columns, but the model has {len(states)} "
             "states; give a column for each state"
         )
-
-
-def _check_covariates(model: Model, data: Data) -> None:
-    visits = data.visits
-    for name in model.effects or ():
-        if name not in visits.covariates:
-            present = f"only {listing(visits.covariates)}" if visits.covariates else "none"
-            raise DataError(
-                f"the model has effects of the covariate {name!r}, but the data have {present}; "
-                "add it to covariates"
-            )
-        if is_traced(visits.covariates[name], visits.first):
-            continue
-        first = np.asarray(visits.first)
-        needed = first | ~np.roll(first, -1) | (model.end == "exit")
-        if (wrong := needed & np.isnan(visits.covariates[name])).any():
-            raise DataError(
-                f"{describe_visit(data, int(np.argmax(wrong)))}: the covariate {name!r} is "
-                "missing; fill it in (for instance with the previous value), or drop the row"
-            )

@@ -22,8 +22,8 @@ from .._mesh.stops import Record, make_record
 from .comparison import MEAN_SHARE, Comparison, Kernel, Trial, scheduled
 from .inputs import Totals
 from .kernels import Outcome, filtering
+from .matching.pair import matched
 from .precision import check_tol, on_host, widened
-from .readings import check
 
 _MOST_ROUNDS = 24
 
@@ -147,7 +147,7 @@ def make_mesh(model: Any, data: Any, tol: float = 1e-6) -> Mesh:
         from .._predict.predict import scenario
 
         model, data = scenario(model, data, None)
-    check(model, data)
+    model, data = matched(model, data)
     with on_host():
         model, data = widened((model, data))
         planner = Planner(model, data, make_record(model, data), tol)

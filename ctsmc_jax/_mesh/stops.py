@@ -96,7 +96,9 @@ def visit_stops(data: Data, covariates: AnyArray = None) -> Stops:
     visits = data.visits
     if covariates is not None:
         xp = namespace(covariates, visits.first)
-        covariates = xp.where(visits.first[:, None], covariates, xp.roll(covariates, 1, 0))
+        # A subject with one row may lack them, since no time passes.
+        own = xp.nan_to_num(covariates)
+        covariates = xp.where(visits.first[:, None], own, xp.roll(covariates, 1, 0))
     jump = None if visits.exact is None else visits.exact & ~visits.first
     return Stops(visits.gap, visits.first, visits.subject, jump, visits.watched, covariates)
 
@@ -138,7 +140,8 @@ def make_record(
     if covariates is not None:
         held = xp.asarray(stops.covariates)[visit]
         covariates = xp.where(inside[:, None], held, xp.asarray(covariates)[visit])
-        covariates = xp.where(xp.isnan(covariates) & (gap == 0)[:, None], held, covariates)
+        idle = (gap == 0) & ~(peek & xp.asarray(stops.first)[visit])
+        covariates = xp.where(xp.isnan(covariates) & idle[:, None], held, covariates)
         _require_covariates(data, covariates, visit)
     stops = Stops(
         gap,

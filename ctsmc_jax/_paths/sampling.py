@@ -8,6 +8,7 @@ from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import AccuracyError, DataError
 from .._infer.entry import entry_weights
+from .._infer.matching.pair import matched
 from .._infer.precision import check_tol
 from .._mesh.mesh import Mesh
 from .._model.model import Model
@@ -41,6 +42,7 @@ def sample_paths(
     rng, count = random_generator(key), whole_number(n, "n", 1)
     if count.ndim:
         raise DataError(f"n is {n!r:.60}; give one number of draws, the same for every subject")
+    model, data = matched(model, data, compact=True)
     stays, joint = posterior_stays(rng, model, data, int(count), mesh, tol)
     return Draws(PathStore(model, data, stays, joint), range(data.n_subjects), int(count))
 

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import in_chunks, random_generator
-from .._data.columns import read_values
-from .._data.table import MAX_ROWS, Data, replace
+from .._data.columns import MAX_ROWS, read_values
+from .._data.table import Data, replace
 from .._errors import DataError
-from .._infer.readings import check
+from .._infer.matching.pair import matched
 from .._model.emissions import Emission, Observed
 from .._model.emissions.base import draw
 from .._model.model import Model, require_model
@@ -51,7 +51,8 @@ def simulate(
     require_model(model)
     design = _design(times, subjects, covariates, time_unit)
     blind = eqx.tree_at(lambda model: model.emission, model, Observed())
-    check(blind, design)
+    blind, design = matched(blind, design)
+    model = eqx.tree_at(lambda model: model.emission, blind, model.emission)
     if model.end == "exit":
         # The jump that must follow the last row is evidence about the whole path.
         stays = posterior_stays(rng, blind, design, 1)[0]

@@ -12,6 +12,7 @@ from .._data.select import take_subjects
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._infer.counts import jump_counts
+from .._infer.matching.pair import matched
 from .._infer.precision import check_tol
 from .._mesh.mesh import Mesh
 from .._model.model import Model
@@ -65,6 +66,7 @@ def viterbi(
             raise TypeError(f"mesh is {mesh!r:.60}; pass a Mesh, and jumps= or rule= by name")
         mesh, jumps = None, mesh
     check_tol(tol)
+    model, data = matched(model, data, compact=True)
     search = _BestPaths(model, data, mesh, rule, tol)
     if jumps is not None:
         paths, log_density = search.with_counts(
@@ -108,7 +110,7 @@ class _BestPaths:
         self.joint = JointDensity.of(model, data, log_likelihoods)
         self.subjects, timeline = np.flatnonzero(possible), self.joint.timeline
         if timeline.hazards.singular.any():
-            gaps = np.where(data.visits.first, timeline.time.max() or 1.0, data.visits.gap)
+            gaps = np.where(data.visits.gap == 0, timeline.time.max() or 1.0, data.visits.gap)
             self.joint = self.joint._replace(cap=_CAP * np.minimum.reduceat(gaps, timeline.first))
         self._ranked: dict[int, tuple[Path, ...]] = {}
 

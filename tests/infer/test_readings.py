@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import ctsmc_jax as ct
+from ctsmc_jax._infer.matching.pair import matched
 from ctsmc_jax._infer.readings import check, encode, row_log_likelihoods, visit_log_likelihoods
 
 PROBS = np.array([[0.9, 0.1], [0.2, 0.8]])
@@ -128,10 +129,10 @@ def test_a_covariate_may_be_missing_only_where_it_is_never_used():
     def data(z):
         return ct.Data([0, 1], [0, 0], covariates={"z": z})
 
-    check(model(NORMAL, effects=["z"]), data([1, None]))
+    matched(model(NORMAL, effects=["z"]), data([1, None]))
     with pytest.raises(ct.DataError, match=r"time 1\.0: the covariate 'z' is missing"):
-        check(model(NORMAL, effects=["z"], end="exit"), data([1, None]))
+        matched(model(NORMAL, effects=["z"], end="exit"), data([1, None]))
     with pytest.raises(ct.DataError, match=r"time 0\.0: the covariate 'z' is missing"):
-        check(model(NORMAL, effects=["z"]), data([None, 1]))
+        matched(model(NORMAL, effects=["z"]), data([None, 1]))
     with pytest.raises(ct.DataError, match="'age', but the data have only 'z'"):
-        check(model(NORMAL, effects=["age"]), data([1, 1]))
+        matched(model(NORMAL, effects=["age"]), data([1, 1]))

@@ -1,0 +1,1 @@
+"""What data mean under a model: the indicators that it needs, and the jumps among tied rows."""

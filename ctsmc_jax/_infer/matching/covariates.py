@@ -1,0 +1,82 @@
+"""The covariates that a model's effects need, found in the data or made from its factors."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+
+from ..._arrays import AnyArray, is_traced, namespace
+from ..._data.factors import indicator, split_indicator
+from ..._data.labels import as_number, describe_visit, listing, match, quote, suggestion
+from ..._data.table import Data, replace
+from ..._errors import DataError
+from ..._model.model import Model
+
+
+def indicator_names(name: str, data: Data) -> list[str]:
+    """What an effect of this name stands for: each level of a factor but the first, or itself."""
+    levels = dict(data.labels.factors).get(name)
+    if levels is None or name in data.visits.covariates:
+        return [name]
+    return [f"{name}={level}" for level in levels[1:]]
+
+
+def with_indicators(model: Model, data: Data) -> tuple[Model, Data]:
+    """The model with an effect for each indicator, and the data with each that the model has."""
+    if not model.effects:
+        return model, data
+    effects = {}
+    for name, effect in model.effects.items():
+        names = indicator_names(name, data)
+        if not names and not is_traced(effect) and np.any(effect):
+            raise DataError(
+                f"the model has an effect of {quote(name)}, of which these data have only one "
+                f"level; name the level that the effect is of, as in {quote(f'{name}=B')}"
+            )
+        effects |= {each: model.effects.get(each, effect) for each in names}
+    if effects.keys() != model.effects.keys():
+        model = eqx.tree_at(lambda model: model.effects, model, effects or None)
+    covariates = data.visits.covariates
+    if made := {name: _indicator(name, data) for name in effects if name not in covariates}:
+        data = replace(data, visits=dataclasses.replace(data.visits, covariates=covariates | made))
+    return model, data
+
+
+def _indicator(name: str, data: Data) -> AnyArray:
+    visits, factors = data.visits, dict(data.labels.factors)
+    present = [*factors, *(each for each in visits.covariates if each.split("=")[0] not in factors)]
+    column, level = split_indicator(name, present.__contains__)
+    if level is not None and column in factors:
+        (place,) = match([level], factors[column], data.labels.from_file)
+        if place < 0 and (other := match([level], factors[column], fold=True)[0]) >= 0:
+            raise DataError(
+                f"the model has an effect of {quote(name)}, but the data spell that level "
+                f"{quote(factors[column][other])}; spell both alike"
+            )
+        return indicator(visits.factors[column], place)
+    if column in visits.covariates and (number := as_number(level)) is not None:
+        values = visits.covariates[column]
+        return namespace(values).where(namespace(values).isnan(values), np.nan, values == number)
+    raise DataError(
+        f"the model has effects of the covariate {name!r}, but the data have "
+        f"{f'only {listing(present)}' if present else 'none'}; add it to covariates"
+        + suggestion(name, present)
+    )
+
+
+def require_covariates(model: Model, data: Data) -> None:
+    """A covariate may be missing only where no time follows, and nothing else depends on it."""
+    visits = data.visits
+    for name in model.effects or ():
+        if is_traced(visits.covariates[name], visits.first):
+            continue
+        first = np.asarray(visits.first)
+        stationary = first & isinstance(model.initial, str)
+        needed = ~np.roll(first, -1) | (model.end == "exit") | stationary
+        if (wrong := needed & np.isnan(visits.covariates[name])).any():
+            rows = int(np.sum(wrong[np.asarray(data.visit_index)]))
+            raise DataError(
+                f"{describe_visit(data, int(np.argmax(wrong)))}: the covariate {name!r} is missing "
+                f"({rows:,} such row{'s' * (rows != 1)} in all); fill it in (for instance with "
+                "the previous value), or read the table with drop_missing=True"
+            )
