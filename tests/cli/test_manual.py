@@ -14,6 +14,7 @@ from scipy import integrate, stats
 import ctsmc_jax as ct
 from ctsmc_jax._cli.sections import Section
 from ctsmc_jax._cli.study import _SECTIONS, _from_model_file
+from ctsmc_jax._fit.parameters.free import Layout
 
 PAGE = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
 TRUTH, *FRAGMENTS = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
@@ -58,11 +59,90 @@ def test_the_walk_through_recovers_the_model_and_agrees_with_quadrature(folder):
     assert len(dying) > 3 and smoothed.idxmax(axis=1).tolist() == visits["stage"].tolist()
 
 
-@pytest.mark.parametrize("fragment", FRAGMENTS, ids=lambda text: text.split("\n")[0])
-def test_each_fragment_makes_a_model_file_with_the_rest(fragment):
+def with_the_rest(fragment):
+    """What the first model file means, with this fragment's tables in place of its own."""
     file, part = tomllib.loads(TRUTH), tomllib.loads(fragment)
     if "stays" in part:
         del file["transitions"]
-    studies = [Section(each, "", _SECTIONS) for each in (tomllib.loads(TRUTH), file | part)]
-    before, after = map(_from_model_file, studies)
-    assert repr(after) != repr(before)
+    return _from_model_file(Section(file | part, "", _SECTIONS))
+
+
+def fragment_with(words):
+    return with_the_rest(next(fragment for fragment in FRAGMENTS if words in fragment))
+
+
+def test_the_fragment_of_data():
+    reading = fragment_with("clinic.xlsx").reading
+    assert reading == {
+        **{"file": "clinic.xlsx", "sheet": "visits", "subject": "patient", "time": "date"},
+        **{"time_unit": "years", "date_order": "dmy", "value": ["stage"], "missing": [-9]},
+        "censored": {"alive": ["well", "ill"]},
+    }
+
+
+def test_the_fragment_of_boundary_conditions():
+    model = fragment_with("equilibrium").model
+    assert (model.initial.tolist(), model.start, model.end) == (
+        [0.9, 0.1, 0],
+        "equilibrium",
+        "open",
+    )
+
+
+def test_the_fragment_of_transitions():
+    found = fragment_with("Mixture")
+    onset, recovery, death = found.model.chain.laws.values()
+    assert list(found.model.chain.laws) == [("well", "ill"), ("ill", "well"), ("ill", "dead")]
+    assert [type(law) for law in (onset, *recovery.laws)] == [
+        ct.Gamma,
+        ct.Exponential,
+        ct.LogNormal,
+    ]
+    assert recovery.laws[1].sigma == 0.5 and death.mean() == pytest.approx(1 / 2 + 1 / 2 * 2)
+    assert {name.split("[")[0] for name in found.unset} == {
+        "shape",
+        "scale",
+        "weights",
+        "rate",
+        "mu",
+    }
+
+
+def test_the_fragment_of_stays():
+    found = fragment_with("[stays]")
+    well, ill, dead = found.model.chain.waiting
+    assert (type(well), type(ill), ill.shape, ill.scale, dead) == (ct.Weibull, ct.Gamma, 2, 1, None)
+    assert found.model.chain.jump[1].tolist() == [0.3, 0, 0.7]
+    assert set(found.unset) == {"shape[well]", "scale[well]", "jump[well->ill]", "jump[well->dead]"}
+
+
+def test_the_fragment_of_misreading():
+    found = fragment_with("misread")
+    assert_allclose(found.model.emission.probs[1:], [[0.1, 0.9, 0], [0, 0, 1]])
+    assert set(found.unset) == {"emission.probs[well,well]", "emission.probs[well,ill]"}
+
+
+def test_the_fragment_of_measurements():
+    found = fragment_with("[[emission]]")
+    marker, attacks = found.model.emission.parts
+    assert (marker.mean.tolist(), marker.sd.tolist(), type(attacks)) == ([0, 2, 5], 1, ct.Poisson)
+    assert found.unset == tuple(f"emission.parts[1].rate[{x}]" for x in ("well", "ill", "dead"))
+
+
+def test_the_fragment_of_covariates():
+    found = fragment_with("[covariates]")
+    free = Layout(found.model, found.fit_options["fixed"]).names
+    assert {name.removeprefix("effects.") for name in free if "." in name} == {
+        *("age[well->ill]", "age[well->dead]", "age[ill->dead]"),
+        *("sex=F[well->ill]", "dose[ill->dead]"),
+    }
+    assert found.model.effects["dose"][1, 2] == -0.2
+
+
+def test_the_fragment_of_options():
+    assert fragment_with("[fit]").fit_options == {
+        "fixed": ["shape[well->dead]"],
+        "tied": [["shape[well->ill]", "shape[ill->dead]"]],
+        "fit_initial": False,
+        "starts": 4,
+    }

@@ -12,7 +12,7 @@ from ctsmc_jax._fit.parameters.free import Layout
 from ctsmc_jax._infer.readings import encode, row_log_likelihoods, visit_log_likelihoods
 
 from .examples import TRUTH
-from .test_parameters import EVERYTHING, custom
+from .parameters.test_free import EVERYTHING, custom
 
 PREPARATION = """
 import sys

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import ctsmc_jax as ct
 from ctsmc_jax._paths.density.joint import JointDensity
@@ -31,6 +32,48 @@ def test_segments_reach_the_best_path_of_the_whole(model, rows, gap):
     data, truth = simulated(model, rows, gap)
     expected = whole.search_whole(JointDensity.of(model, data), np.zeros(1, int), jumps(truth))[1]
     close(in_segments(model, data, truth)[1], expected, 1e-5)
+
+
+def test_a_long_markov_record_against_a_recursion_over_its_rows():
+    """Between two rows, a path that jumps at all spends the whole gap in the slower state."""
+    rates, means = np.array([0.5, 0.8]), [0, 1.5]
+    chain = ct.Chain.from_generator([[0, rates[0]], [rates[1], 0]])
+    model = ct.Model(chain, ct.Normal(mean=means, sd=0.6), initial=[0.3, 0.7])
+    data, truth = simulated(model, 1000)
+    count, logs = jumps(truth)[0], stats.norm.logpdf(data.values[:, None], means, 0.6)
+    best = np.full((2, count + 1), -np.inf)  # by the state at a row, and the jumps so far
+    best[:, 0] = np.log([0.3, 0.7]) + logs[0]
+    for gap, reading in zip(np.diff(data.times), logs[1:], strict=True):
+        jumped, best = best - rates.min() * gap, best - rates[:, None] * gap
+        for _ in range(count):
+            jumped = np.c_[np.full(2, -np.inf), (jumped + np.log(rates)[:, None])[::-1, :-1]]
+            best = np.maximum(best, jumped)
+        best += reading[:, None]
+    assert count > 200
+    close(in_segments(model, data, truth)[1], best[:, count].max(), 1e-5)
+
+
+def test_a_long_record_of_seen_states_against_a_convex_optimiser():
+    """Each jump's gap is known, and the log density of Gamma stays is concave in their ends."""
+    shapes, scale = np.array([20, 30]), 0.05
+    chain = ct.Chain([[0, 1], [1, 0]], [ct.Gamma(shape=k, scale=scale) for k in shapes])
+    model, times = ct.Model(chain, initial=[1, 0]), np.arange(1000) * 0.3
+    data, truth = ct.simulate(KEY, model, times)
+    gaps = np.flatnonzero(np.diff(data.values))
+    shape = shapes[np.arange(len(gaps) + 1) % 2]
+    ended, last = stats.gamma(shape[:-1], scale=scale), stats.gamma(shape[-1], scale=scale)
+
+    def loss(jump_times):
+        *stays, rest = np.diff([0, *jump_times, times[-1]])
+        slopes = np.append((shape[:-1] - 1) / stays - 1 / scale, -last.pdf(rest) / last.sf(rest))
+        return -ended.logpdf(stays).sum() - last.logsf(rest), np.diff(slopes)
+
+    bounds = np.c_[times[gaps], times[gaps + 1]]
+    expected = optimize.minimize(loss, bounds.mean(1), jac=True, bounds=bounds, tol=1e-14)
+    path, log_density = in_segments(model, data, truth)
+    assert len(gaps) == jumps(truth)[0] > 200
+    close(log_density, -expected.fun, 1e-4)
+    close(path.entry.time[1:], expected.x, 1e-3)
 
 
 @pytest.mark.slow

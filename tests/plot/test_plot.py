@@ -2,6 +2,7 @@
 
 import io
 import sys
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -142,3 +143,22 @@ def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         ct.plot.laws(one_way(ct.Exponential(rate=1)))
+
+
+def test_the_band_of_a_constant_hazard_is_the_interval_of_its_rate():
+    fit = ct.load(Path(__file__).parents[1] / "fixtures/fit-v1.json")
+    ax = ct.plot.hazards(fit, edges=[("A", "B")])
+    rate, band = fit.interval("rate[A->B]"), ax.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), rate.estimate)
+    np.testing.assert_allclose([band.min(), band.max()], [rate.lower, rate.upper], rtol=1e-4)
+    with pytest.raises(ct.ModelError, match="has effects of none"):
+        ct.plot.hazards(fit, covariates={"age": 50})
+
+
+def test_a_covariate_multiplies_the_hazard_that_is_drawn():
+    fit = ct.load(Path(__file__).parents[1] / "fixtures/released/fit.json")
+    law, effect = fit.model.chain.laws["well", "ill"], float(fit.model.effects["dose"][0, 1])
+    ages, onset = np.array([0.5, 2]), stats.weibull_min(float(law.shape), scale=float(law.scale))
+    ax = ct.plot.hazards(fit, ages, edges=[("well", "ill")], covariates={"dose": 2})
+    expected = onset.pdf(ages) / onset.sf(ages) * np.exp(2 * effect)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), expected)

@@ -17,7 +17,7 @@ import ctsmc_jax as ct
 from ctsmc_jax._atomic import atomic_path
 from ctsmc_jax._io.saved import json_text
 
-FIXTURES = Path(__file__).parent.parent / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def every_part():

@@ -4,9 +4,7 @@ import pytest
 from scipy import linalg, stats
 
 import ctsmc_jax as ct
-from ctsmc_jax._model.hazards import transition_hazards
-
-from .examples import ROWS, SUBJECTS, TRUTH, forward, noisy_table, one_way
+from tests.fit.examples import ROWS, SUBJECTS, TRUTH, forward, noisy_table, one_way
 
 RATES = np.array([[-0.7, 0.5, 0.2], [0.3, -0.9, 0.6], [0, 0, 0]])
 MISREAD = np.array([[0.9, 0.1, 0], [0.2, 0.8, 0], [0, 0, 1]])
@@ -94,23 +92,3 @@ def test_expected_prevalence_follows_covariates_and_misreading():
     found = ct.prevalence(MORTAL, data, [2.5, 4])
     np.testing.assert_allclose(found.expected[0], states @ MISREAD)
     np.testing.assert_array_equal(found.observed, [[0, 1, 0], [np.nan] * 3])
-
-
-def test_hazards_where_the_wait_depends_on_the_destination():
-    waits = {1: ct.Weibull(shape=2, scale=1), 2: ct.Exponential(rate=0.5)}
-    chain = ct.Chain([[0, 0.3, 0.7], [0, 0, 0], [0, 0, 0]], [waits, None, None])
-    ages, laws = np.array([0.5, 2.0]), (stats.weibull_min(2), stats.expon(scale=2))
-    alive = 0.3 * laws[0].sf(ages) + 0.7 * laws[1].sf(ages)
-    found = transition_hazards(chain, ages)
-    np.testing.assert_allclose(found[:, 0, 1], 0.3 * laws[0].pdf(ages) / alive)
-    np.testing.assert_allclose(found[:, 0, 2], 0.7 * laws[1].pdf(ages) / alive)
-    assert not found[:, 1:].any()
-
-
-def test_the_band_of_a_constant_hazard_is_the_interval_of_its_rate(fitted):
-    ax = ct.plot.hazards(fitted, edges=[("B", "A")])
-    rate, band = fitted.interval("rate[B->A]"), ax.collections[0].get_paths()[0].vertices[:, 1]
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), rate.estimate)
-    np.testing.assert_allclose([band.min(), band.max()], [rate.lower, rate.upper], rtol=1e-4)
-    with pytest.raises(ct.ModelError, match="has effects of none"):
-        ct.plot.hazards(fitted, covariates={"age": 50})
