@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from .logspace import by_precision, floats
+from .logspace import along_last, by_precision, floats
 
 _NODES, _WEIGHTS = legendre.leggauss(12)
 _EVEN_EDGES = 96
@@ -55,12 +55,12 @@ class Panels(NamedTuple):
 
     def integral(self, values: Float[Array, "... point"]) -> Float[Array, "..."]:
         """The integral over log age, from the first edge to the last."""
-        return (self._by_panel(values) * floats(_WEIGHTS)).sum((-2, -1))
+        return (self._by_panel(values) * along_last(_WEIGHTS, values)).sum((-2, -1))
 
     def running_integral(self, values: Float[Array, " point"]) -> Float[Array, " point"]:
         """The integral from the first edge to each point."""
         scaled = self._by_panel(values)
-        ends = jnp.cumsum((scaled * floats(_WEIGHTS)).sum(-1))
+        ends = jnp.cumsum((scaled * floats(_WEIGHTS)[None]).sum(-1))
         starts = jnp.pad(ends[:-1], (1, 0))
         within = jnp.matmul(scaled, floats(_partial_weights()), precision="highest")
         return jnp.concatenate([starts[:1], (starts[:, None] + within).ravel(), ends[-1:]])
@@ -77,7 +77,8 @@ class Panels(NamedTuple):
 
     def _by_panel(self, values: Array) -> Array:
         inner = values[..., 1:-1]
-        return inner.reshape(*inner.shape[:-1], -1, len(_NODES)) * self.half_widths
+        by_panel = inner.reshape(*inner.shape[:-1], -1, len(_NODES))
+        return by_panel * jnp.broadcast_to(self.half_widths, by_panel.shape)
 
 
 def panels(edges: Float[Array, " edge"], last: Float[Array, ""]) -> Panels:
@@ -85,7 +86,7 @@ def panels(edges: Float[Array, " edge"], last: Float[Array, ""]) -> Panels:
     edges, last = jax.lax.stop_gradient((jnp.minimum(edges, last), last))
     edges = jnp.sort(jnp.concatenate([edges, jnp.linspace(edges.min(), last, _EVEN_EDGES)]))
     half_widths = jnp.diff(edges)[:, None] / 2
-    nodes = edges[:-1, None] + half_widths * floats(1 + _NODES)
+    nodes = edges[:-1, None] + half_widths * floats(1 + _NODES)[None]
     return Panels(jnp.concatenate([edges[:1], nodes.ravel(), edges[-1:]]), half_widths)
 
 

@@ -103,7 +103,7 @@ def _sweep(
 
     def integral(ages: Array) -> Array:
         index = jnp.clip((ages / spacing).astype(jnp.int32), 0, len(table) - 1)
-        offset, rows = (ages - index * spacing)[..., None], table[index]
+        offset, rows = (ages - index.astype(ages.dtype) * spacing)[..., None], table[index]
         return rows[..., 0, :] + offset * (rows[..., 1, :] + offset / 2 * rows[..., 2, :])
 
     def cell(point: Array, memory: _Memory) -> _Memory:

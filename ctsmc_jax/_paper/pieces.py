@@ -71,7 +71,7 @@ def look_up(table: SurvivalTable, ages: Float[Array, "*age"]) -> Lookup:
     clipped = jnp.maximum(ages, youngest)
     position = (jnp.log(clipped) - table.lowest) / table.spacing
     knot = jnp.clip(position.astype(jnp.int32), 0, len(table.cubics) - 1)
-    x, rows = (position - knot)[..., None], table.cubics[knot]
+    x, rows = (position - knot.astype(position.dtype))[..., None], table.cubics[knot]
 
     def cubic(column: int) -> Array:
         a, b, c, d = (rows[..., power, column, :] for power in range(4))

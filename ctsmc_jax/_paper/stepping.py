@@ -131,7 +131,7 @@ def _forget(carry: _Progress, window: Array) -> _Progress:
     end = (carry.oldest + 1) * BLOCK
     old = (end <= carry.count) & (carry.edges[carry.count] - carry.edges[end] > window)
     mass = _block(carry.entries, carry.oldest)[:, 0].sum(axis=0)
-    return carry._replace(oldest=carry.oldest + old, older=carry.older + jnp.where(old, mass, 0))
+    return carry._replace(oldest=carry.oldest + old.astype(int), older=carry.older + jnp.where(old, mass, 0))
 
 
 def _advance(
@@ -161,7 +161,7 @@ def _advance(
         edges=lax.dynamic_update_slice_in_dim(carry.edges, times, carry.count, 0),
         cells=lax.dynamic_update_slice_in_dim(carry.cells, cells, carry.count, 0),
         entries=lax.dynamic_update_slice_in_dim(carry.entries, entries, carry.count, 0),
-        count=carry.count + 2 * keep,
+        count=carry.count + 2 * keep.astype(int),
         step=jnp.clip(step, control.min_step, control.max_step),
         alive=jnp.where(keep, cells[1, 2], carry.alive),
     )
