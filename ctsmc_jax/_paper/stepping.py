@@ -131,7 +131,9 @@ def _forget(carry: _Progress, window: Array) -> _Progress:
     end = (carry.oldest + 1) * BLOCK
     old = (end <= carry.count) & (carry.edges[carry.count] - carry.edges[end] > window)
     mass = _block(carry.entries, carry.oldest)[:, 0].sum(axis=0)
-    return carry._replace(oldest=carry.oldest + old.astype(int), older=carry.older + jnp.where(old, mass, 0))
+    return carry._replace(
+        oldest=carry.oldest + old.astype(int), older=carry.older + jnp.where(old, mass, 0)
+    )
 
 
 def _advance(
