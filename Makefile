@@ -3,8 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+# Enough to call on every dependency.
+OLDEST_TESTS = tests/test_released.py tests/io tests/data tests/fit/parameters tests/model/emissions \
+	tests/model/test_chains.py tests/paper/test_discrete.py tests/plot
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all test-oldest lint bench
 
 demo: $(VENV)/.examples
 	$(BIN)/ctsmc demo
@@ -15,9 +18,13 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test
 	$(PYTEST) $(ARGS)
 
+test-oldest: $(VENV)-oldest/.installed
+	$(VENV)-oldest/bin/python -m pytest -m "not slow" $(or $(ARGS),$(OLDEST_TESTS))
+
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --cache-dir .cache/imports
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 bench: $(VENV)/.bench
@@ -29,4 +36,11 @@ $(BIN)/python:
 # A stamp for each extra in pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
+	touch $@
+
+$(VENV)-oldest/.installed: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(PYTHON) .ci/oldest.py > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check \
+		--requirement $(@D)/floors.txt --editable . hypothesis openpyxl polars pytest
 	touch $@
