@@ -106,9 +106,9 @@ class ScalarEmission(Emission):
     def log_prob(self, value: ArrayLike) -> Float[Array, " state"]:
         return self._log_prob(floats(value))
 
+    @abc.abstractmethod
     def _log_prob(self, value: AnyArray) -> AnyArray:
         """Of one JAX value, or of a NumPy column `[row, 1]`."""
-        raise NotImplementedError
 
     def _log_probs(self, values: Float[AnyArray, " row"], n_states: int) -> ByState:
         if module_of(values) is jnp:

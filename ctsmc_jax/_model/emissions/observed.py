@@ -18,7 +18,7 @@ class Observed(ScalarEmission):
 
     _levels_option = "states"
 
-    def log_prob(self, value: ArrayLike) -> Float[Array, " state"]:
+    def _log_prob(self, value: AnyArray) -> AnyArray:
         raise ModelError(
             "Observed has no log_prob apart from a Model, which knows the states; "
             "Categorical with the identity matrix is the same emission"
