@@ -47,6 +47,11 @@ class Gamma(LogHazardLaw):
     def _log_age_window(self) -> tuple[Array, Array]:
         return module_of(self).log(self.scale * (self.shape + 0.5)), (self.shape + 0.5) ** -0.5
 
+    def _log_typical_age(self) -> float:
+        # About the median; below shape 1, where that says little of the unit of time, the mean.
+        shape = float(self.shape)
+        return float(np.log(shape) + np.log(float(self.scale))) - 1 / (3 * max(shape, 1))
+
 
 @jax.jit
 def _log_cumulative_hazard(shape: Array, log_ratio: Array) -> Array:
