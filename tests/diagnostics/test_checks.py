@@ -91,4 +91,4 @@ def test_expected_prevalence_follows_covariates_and_misreading():
     states = MISREAD[:, 0] / 1.1 @ linalg.expm(rates) @ linalg.expm(1.5 * RATES)
     found = ct.prevalence(MORTAL, data, [2.5, 4])
     np.testing.assert_allclose(found.expected[0], states @ MISREAD)
-    np.testing.assert_array_equal(found.observed, [[0, 1, 0], [np.nan] * 3])
+    np.testing.assert_array_equal(found.observed, [[0, 1, 0], [0, 0, 1]])
