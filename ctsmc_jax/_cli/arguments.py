@@ -12,6 +12,7 @@ example:
   ctsmc fit model.toml --out fit.json
   ctsmc smooth fit.json --out stages.csv --plot stages.png"""
 
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 # The keys of a model file's [data] that are also flags, and what each flag is given.
 DATA_FLAGS: dict[str, dict[str, Any]] = {
     "subject": {"metavar": "COLUMN", "help": "the column of subjects"},
@@ -22,6 +23,18 @@ DATA_FLAGS: dict[str, dict[str, Any]] = {
         "action": "append",
         "help": "a value, such as death, that is entered at exactly its row's time",
     },
+    "all_jumps_seen": _SWITCH | {"help": "every jump has a row, at its exact time"},
+    "every": {
+        "metavar": "GAP",
+        "type": float,
+        "help": "in place of --time: rows are this far apart",
+    },
+    "min_stay": {
+        "metavar": "LENGTH",
+        "type": float,
+        "help": "move a jump that ties with the one before it later by this much",
+    },
+    "drop_missing": _SWITCH | {"help": "leave out the rows that lack a covariate"},
     "missing": {"metavar": "VALUE", "action": "append", "help": "a code for a missing value"},
     "time_unit": {"metavar": "UNIT", "help": "the unit in which dates are counted (days)"},
     "date_order": {"choices": ("dmy", "mdy", "ymd"), "help": "the order of day and month"},
@@ -31,6 +44,26 @@ DATA_FLAGS: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
     "similar_subjects": {"choices": ("same", "different"), "help": "p01 and P01, or 007 and 7"},
 }
+# Those for an event history, in place of --time and --value.
+_HISTORY_FLAGS: dict[str, dict[str, Any]] = {
+    "state": {"metavar": "COLUMN", "help": "a row for each stay: the column of its state"},
+    "to": {"metavar": "COLUMN", "help": "the next state; missing or the same if censored"},
+    "start": {"metavar": "COLUMN", "help": "the time at which the stay begins"},
+    "stop": {"metavar": "COLUMN", "help": "the time at which it ends"},
+    "duration": {"metavar": "COLUMN", "help": "in place of those two, its length"},
+    "status": {
+        "metavar": "COLUMN",
+        "help": "with a row for each transition at risk: 1 if it happened",
+    },
+    "first": {"metavar": "STATE", "help": "a row for each subject: the state entered at time 0"},
+    "events": {
+        "metavar": ("STATE", "TIME", "FLAG"),
+        "nargs": 3,
+        "action": "append",
+        "help": "a state, and the columns of when and whether it is entered",
+    },
+}
+DATA_FLAGS |= _HISTORY_FLAGS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,7 +86,7 @@ class _Version(argparse.Action):
 
 def flag(key: str) -> str:
     """The flag for a key of [data]."""
-    return "--exact-value" if key == "exact_values" else "--" + key.replace("_", "-")
+    return "--" + (key[:-1] if key in ("exact_values", "events") else key).replace("_", "-")
 
 
 def parse(words: list[str]) -> argparse.Namespace:
@@ -87,8 +120,13 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
 
 def _data_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the table (the same as keys under [data])")
+    histories = parser.add_argument_group(
+        "reading an event history, in place of --time and --value"
+    )
     for key, settings in DATA_FLAGS.items():
-        group.add_argument(flag(key), dest=key, **settings)
+        (histories if key in _HISTORY_FLAGS else group).add_argument(
+            flag(key), dest=key, **settings
+        )
 
 
 def _model(parser: argparse.ArgumentParser) -> None:
@@ -112,10 +150,10 @@ def _outputs(parser: argparse.ArgumentParser, picture: str | None) -> None:
 def _covariates(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--covariate",
-        metavar="NAME=NUMBER",
+        metavar="NAME=VALUE",
         action="append",
         default=[],
-        help="a covariate's value",
+        help="a covariate's number, or a factor's label",
     )
 
 
@@ -135,7 +173,12 @@ def _init(commands: Any) -> None:
         "write a commented model file from the transitions seen in a table",
         "visits.csv --subject id --time years --value stage --out model.toml",
     )
-    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, Parquet or Excel file")
+    parser.add_argument(
+        "data", metavar="DATA", help="a text, Parquet, workbook or statistical file"
+    )
+    parser.add_argument(
+        "--covariate", metavar="COLUMN", action="append", default=[], help="a column with effects"
+    )
     parser.add_argument(
         "--law", default="Exponential", help="the law of every transition (Exponential)"
     )

@@ -7,18 +7,20 @@ import numpy as np
 
 import ctsmc_jax as ct
 
+from .._data.factors import split_indicator
 from .._data.frames import state_columns, to_frame
 from .._data.labels import as_number, listing, match, quote
 from .._data.table import Data
+from .._infer.matching.pair import matched
 from .._infer.possible import require_possible
 from .._model.model import Model
 from . import pictures
 from .console import UsageError, shell_word, tell
 from .output import check_outputs, write_figure, write_table, write_text
-from .study import Study, open_study, save_fit
+from .study import StudyFile, open_study, save_fit
 
 
-def begin(arguments: Namespace) -> Study:
+def begin(arguments: Namespace) -> StudyFile:
     """The study, once it is known that the results can be written."""
     study = open_study(arguments)
     check_outputs(arguments, [arguments.model, study.reading.get("file")])
@@ -37,6 +39,11 @@ def fit(arguments: Namespace) -> None:
         raise UsageError("--robust compares subjects, but the table has only one; leave it out")
     if arguments.out == "-":
         raise UsageError("a fit is saved to a file; give its name, as in --out fit.json")
+    if study.penalised:
+        tell(
+            f"warning: {arguments.model} was fitted with a penalty, which a file cannot hold, so "
+            "this fit has none; to keep it, call fit(model, data, penalty=...) in Python"
+        )
     model, options = study.start(data)
     result = ct.fit(model, data, tol=arguments.tol, **options)
     if arguments.out:
@@ -63,7 +70,7 @@ def score(arguments: Namespace) -> None:
     write_table(to_frame(columns | {"log_likelihood": np.atleast_1d(scores)}), arguments.out)
     if np.isneginf(scores).any():
         try:
-            require_possible(model, data)
+            require_possible(*matched(model, data))
         except ct.DataError as error:
             tell(f"warning: {error}")
 
@@ -117,18 +124,30 @@ def predict(arguments: Namespace) -> None:
         write_figure(pictures.predictions(model, ages, curves, label), arguments.plot)
 
 
+def indicators_of(model: Model, word: str) -> dict[str, float]:
+    """The value of each of a factor's indicators, from a word such as site=B."""
+    names = list(model.effects or ())
+    column = split_indicator(word, lambda column: any(n.startswith(f"{column}=") for n in names))[0]
+    own = [name for name in names if name.startswith(f"{column}=")]
+    (place,) = match([word], own, fold=True)
+    return {name: float(k == place) for k, name in enumerate(own) if place >= 0}
+
+
 def covariate_values(model: Model, words: list[str]) -> dict[str, float]:
-    """A number for each of the model's covariates, from words such as age=50."""
+    """A number for each of the model's covariates, from words such as age=50 or site=B."""
     names, values = list(model.effects or ()), {}
     for word in words:
         name, _, number = word.rpartition("=")
         place, value = match([name], names, fold=True)[0], as_number(number)
-        if place < 0 or value is None:
+        if place >= 0 and value is not None:
+            values[names[place]] = value
+        elif not (indicators := indicators_of(model, word)):
             raise UsageError(
                 f"--covariate has {quote(word)}; give NAME=NUMBER for one of the model's "
-                f"covariates, which are {listing(names) or 'none'}"
+                f"covariates, which are {listing(names) or 'none'}, or NAME=LABEL for a factor"
             )
-        values[names[place]] = value
+        else:
+            values |= indicators
     if absent := [name for name in names if name not in values]:
         flags = " ".join(f"--covariate {shell_word(f'{name}=NUMBER')}" for name in absent)
         raise UsageError(f"the model has covariates; give their values with {flags}")

@@ -1,9 +1,11 @@
 """The entry point: run one command, and turn whatever goes wrong into one message and a status."""
 
 import contextlib
+import glob
 import importlib
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,9 +15,10 @@ from .._errors import AccuracyError, DataError, ModelError
 from .arguments import DATA_FLAGS, flag, parse
 from .console import UsageError, tell
 
-_HOMES = {"init": "draft", "demo": "demo", "simulate": "simulation"}
+_HOMES = {"init": "draft.command", "demo": "demo", "simulate": "simulation"}
 # As a shell reports a program that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+_BAD_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -26,7 +29,8 @@ def main(words: Sequence[str] | None = None) -> int:
         _set_up_jax()
         home = importlib.import_module(f".{_HOMES.get(arguments.command, 'commands')}", __package__)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+            warnings.filterwarnings("always", _BAD_ENTRY.pattern)
+            warnings.showwarning = lambda message, *_, **__: _show(str(message))
             getattr(home, arguments.command)(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -42,11 +46,28 @@ def main(words: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _show(warning: str) -> None:
+    if not (bad := _BAD_ENTRY.match(warning)):
+        tell(f"warning: {_with_flags(warning)}")
+        return
+    import jax
+
+    # JAX goes on to compile the program, but would never write over the entry that was cut off.
+    folder = Path(jax.config.values["jax_compilation_cache_dir"])
+    for entry in folder.glob(f"{glob.escape(bad[1])}-*-cache"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
+
+
+def _with_flags(message: str) -> str:
+    flags = [flag(key) for key in DATA_FLAGS if f" {key}=" in message]
+    hint = f" (that is {' or '.join(flags)}, or a key under [data] in the model file)"
+    return f"{message}{hint if flags else ''}"
+
+
 def _explanation(error: Exception) -> str:
     if isinstance(error, DataError):
-        flags = [flag(key) for key in DATA_FLAGS if f" {key}=" in str(error)]
-        hint = f" (that is {' or '.join(flags)}, or a key under [data] in the model file)"
-        return f"{error}{hint if flags else ''}"
+        return _with_flags(str(error))
     if isinstance(error, (ModelError, AccuracyError, UsageError, ImportError)):
         return str(error)
     if isinstance(error, OSError):

@@ -16,29 +16,54 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
-_NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".json", ".toml", ".gz", ".zip", ".png", ".pdf", ".svg")
+_NOT_WRITTEN = (
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".json",
+    ".toml",
+    ".gz",
+    ".zip",
+    ".sav",
+    ".dta",
+    ".rds",
+    ".png",
+    ".pdf",
+    ".svg",
+)
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def check_outputs(arguments: argparse.Namespace, inputs: Iterable[Any]) -> None:
     """Refuse now what could not be written after the work is done, or would destroy an input."""
-    files = (os.path.realpath(os.path.expanduser(name)) for name in inputs if name)
-    taken = {file: "is also an input" for file in files if os.path.exists(file)}
+    files = (os.path.expanduser(name) for name in inputs if name)
+    taken = {_identity(file): "is also an input" for file in files if os.path.exists(file)}
     for option in ("out", "table", "paths", "plot"):
         name = getattr(arguments, option, None)
         if name is None or (name == "-" and option != "plot"):
             continue
         path, real = Path(name).expanduser(), os.path.realpath(os.path.expanduser(name))
-        problem = taken.get(real) or _unwritable(path, real)
+        problem = taken.get(_identity(real)) or _unwritable(path, real)
         problem = problem or _wrong_kind(arguments.command, option, path.suffix.lower())
         if problem:
             raise UsageError(f"--{option} {name} {problem}; choose another name")
-        taken[real] = f"is also the file of --{option}"
+        taken[_identity(real)] = f"is also the file of --{option}"
     if getattr(arguments, "plot", None):
         # A picture goes to a file, so no window system is needed.
         os.environ["MPLBACKEND"] = "Agg"
         pyplot()
+
+
+def _identity(file: str) -> object:
+    """What all the names of one file share: links, and other letter cases where those are one."""
+    try:
+        about = os.stat(file)
+    except OSError:
+        return os.path.normcase(file)
+    return (
+        (about.st_dev, about.st_ino) if about.st_ino else os.path.normcase(os.path.realpath(file))
+    )
 
 
 def _unwritable(path: Path, real: str) -> str | None:

@@ -17,8 +17,9 @@ from .._model.model import Model
 from . import pictures
 from .commands import begin, covariate_values
 from .console import UsageError, tell
+from .data_keys import shape_of
 from .output import write_figure, write_table
-from .study import Study
+from .study import StudyFile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +36,19 @@ def simulate(arguments: Namespace) -> None:
     table, stays = _table(study, data), paths.to_frame()
     if study.reading.get("no_reading"):
         _blank_readings(study, table, paths.at(times).ravel())
-    if study.reading.get("all_jumps_seen"):
+    shape = shape_of(study.reading)
+    if shape != "readings":
+        table = _stay_table(study, stays) if shape == "stays" else _event_table(study, stays)
+    elif study.reading.get("all_jumps_seen"):
         table = _with_jumps(table, stays)
     for state, code in _exact_endings(study).items():
         table = _end_at_entry(table, stays.loc[stays["state"] == state], code)
+    if (every := study.reading.get("every")) and not np.allclose(
+        np.diff(table.iloc[:, 1])[np.diff(table.iloc[:, 0]) == 0], every
+    ):
+        tell(
+            f"warning: these rows are not {every:g} apart; fit them with --time {table.columns[1]}"
+        )
     for name, value in covariates.items():
         table[name] = value
     write_table(table, arguments.out)
@@ -67,7 +77,7 @@ def _starting_in(model: Model, word: str | None) -> Model:
     )
 
 
-def _table(study: Study, data: Data) -> "pd.DataFrame":
+def _table(study: StudyFile, data: Data) -> "pd.DataFrame":
     """The subject, the time, and then each column of readings."""
     values = data.values.reshape(len(data.times), -1).T
     names = study.reading.get("value", [])
@@ -86,7 +96,48 @@ def _table(study: Study, data: Data) -> "pd.DataFrame":
     return to_frame(columns)
 
 
-def _blank_readings(study: Study, table: "pd.DataFrame", true_states: np.ndarray) -> None:
+def _stay_table(study: StudyFile, stays: "pd.DataFrame") -> "pd.DataFrame":
+    """A row for each stay. The last of each subject is censored, unless nothing can end it."""
+    last = ~stays["subject"].duplicated(keep="last")
+    parts = {
+        "subject": stays["subject"],
+        "state": stays["state"],
+        "to": stays["state"].where(last, np.roll(stays["state"], -1)),
+        "start": stays["start"],
+        "stop": stays["end"],
+        "duration": stays["end"] - stays["start"],
+        "status": (~last).astype(int),
+    }
+    reading, states = {"subject": "subject"} | study.reading, study.model.chain.states
+    table = to_frame({reading[key]: column for key, column in parts.items() if key in reading})
+    living = [states[x] for x in np.flatnonzero(transitions(study.model.chain).any(1))]
+    return table.loc[stays["state"].isin(living) | ~stays["subject"].duplicated()].copy()
+
+
+def _event_table(study: StudyFile, stays: "pd.DataFrame") -> "pd.DataFrame":
+    """A row for each subject. An event that has not happened has the end of follow-up."""
+    reading, states = study.reading, study.model.chain.states
+    begins = ~stays["subject"].duplicated()
+    jumps, end = stays.loc[~begins], stays.groupby("subject")["end"].max()
+    first, *named = match([reading.get("first"), *reading.get("events", ())], states, fold=True)
+    entered = [states[x] for x in named]
+    fits = (stays["state"][begins] == states[first]).all() and jumps["state"].isin(entered).all()
+    if not fits or min(first, *named) < 0 or jumps.duplicated(["subject", "state"]).any():
+        raise UsageError(
+            "these paths do not fit a row for each subject, in which everyone begins in first and "
+            "has each of the events at most once; add --time time --value state for a row a jump"
+        )
+    origin, columns = stays["start"].min(), {reading.get("subject", "subject"): end.index}
+    living = transitions(study.model.chain).any(1)
+    final = jumps.loc[jumps["state"].isin([states[x] for x in np.flatnonzero(~living)])]
+    end = final.set_index("subject")["start"].reindex(end.index).fillna(end)
+    for state, (time, flag) in zip(entered, reading["events"].values(), strict=True):
+        times = jumps.loc[jumps["state"] == state].set_index("subject")["start"].reindex(end.index)
+        columns |= {time: times.fillna(end).to_numpy() - origin, flag: times.notna().to_numpy(int)}
+    return to_frame(columns)
+
+
+def _blank_readings(study: StudyFile, table: "pd.DataFrame", true_states: np.ndarray) -> None:
     """In a state that gives no reading, a row has that state's own code, or else nothing."""
     states, censored = study.model.chain.states, study.reading.get("censored", {})
     for place in set(match(study.reading["no_reading"], states, fold=True)) - {-1}:
@@ -108,7 +159,7 @@ def _with_jumps(table: "pd.DataFrame", stays: "pd.DataFrame") -> "pd.DataFrame":
     return rows.sort_values([subject, time], kind="stable", ignore_index=True)
 
 
-def _exact_endings(study: Study) -> dict[Label, Any]:
+def _exact_endings(study: StudyFile) -> dict[Label, Any]:
     """The absorbing states whose entry the table records exactly, and the value for each."""
     states, censored = study.model.chain.states, study.reading.get("censored", {})
     absorbing, endings = np.sum(transitions(study.model.chain), axis=1) == 0, {}

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,27 +19,20 @@ from .._fit.parameters.free import Layout
 from .._fit.parameters.naming import listed
 from .._fit.result import Fit
 from .._fit.starts.rates import from_data
+from .._infer.matching.covariates import indicator_names
+from .._infer.matching.pair import matched
 from .._infer.possible import require_possible
-from .._infer.readings import check
 from .._io.saved.saving import load_with_table, save_with_table
-from .._io.tables.read_table import read_table
 from .._model.model import Model
-from .arguments import DATA_FLAGS
-from .console import UsageError
+from .data_keys import flagged_reading, overruled, read_data, section_reading
 from .declaration import Declaration, within
-from .sections import CODE, LABEL, MAX_MODEL_FILE_BYTES, Section, parse_toml, several
+from .sections import MAX_MODEL_FILE_BYTES, Section, parse_toml, several
 
 _SECTIONS = ("data", "model", "transitions", "stays", "emission", "covariates", "fit")
-_COLUMN_KEYS = ("subject", "time", "exact", "watched", "known", "weights", "elapsed")
-_TEXT_KEYS = ("file", "time_unit", "date_order", "decimal", "delimiter", "encoding", "sheet")
-_TEXT_KEYS += ("similar_subjects",)
-_LIST_KEYS = {"value": (str,), "allowed": (str,), "exact_values": CODE, "missing": CODE}
-_LIST_KEYS |= {"no_reading": LABEL}
-_DATA_KEYS = (*_COLUMN_KEYS, *_TEXT_KEYS, *_LIST_KEYS, "censored", "all_jumps_seen")
 
 
 @dataclasses.dataclass(frozen=True)
-class Study:
+class StudyFile:
     """A model file or a saved fit, as read."""
 
     model: Model
@@ -47,6 +41,7 @@ class Study:
     fit_options: dict[str, Any]
     # The parameters to which the file gives no value.
     unset: tuple[str, ...] = ()
+    penalised: bool = False
 
     def complete_model(self) -> Model:
         """The model, if all its parameters have values."""
@@ -59,49 +54,55 @@ class Study:
 
     def start(self, data: Data) -> tuple[Model, dict[str, Any]]:
         """The model and options for `fit`, with values from the data where the file has none."""
+        model, data = matched(self.model, data)
+        options = dict(self.fit_options)
+        if model.effects is not self.model.effects and options:
+            options["fixed"] = self._by_level(options["fixed"], data)
+            options["tied"] = [self._by_level(group, data) for group in options["tied"]]
         if not self.unset:
-            return self.model, self.fit_options
-        check(self.model, data)
-        require_possible(self.model, data)
-        layout = Layout(self.model, **{k: v for k, v in self.fit_options.items() if k != "starts"})
+            return model, options
+        require_possible(model, data)
+        layout = Layout(model, **{k: v for k, v in options.items() if k != "starts"})
         guess, *others = from_data(layout, data)
-        theta = np.where([name in self.unset for name in layout.names], guess, layout.theta)
+        unset = self._by_level(self.unset, data)
+        theta = np.where([name in unset for name in layout.names], guess, layout.theta)
         # `fit` adds the start from the data, which would only repeat this one.
         alone = {"starts": 1} if not others and np.allclose(theta, guess) else {}
-        return layout.build(theta), alone | self.fit_options
+        return layout.build(theta), alone | options
+
+    def _by_level(self, names: Iterable[str], data: Data) -> list[str]:
+        """With a name such as effects.site[1->2] once for each of the factor's indicators."""
+        spelled = []
+        for name in names:
+            own = [c for c in self.model.effects or () if name.startswith(f"effects.{c}[")]
+            levels = indicator_names(own[0], data) if own else None
+            spelled += (
+                [name]
+                if levels is None
+                else [name.replace(f".{own[0]}[", f".{level}[", 1) for level in levels]
+            )
+        return spelled
 
     def read_data(self, only: list[str] | None) -> Data:
         """The table, or some of its subjects."""
-        options = dict(self.reading)
-        for key, remedy in (("file", "DATA"), ("time", "--time"), ("value", "--value")):
-            if key not in options:
-                raise UsageError(f"no {key} is named; give {remedy}, or {key} under [data]")
-        if len(options["value"]) == 1:
-            options["value"] = options["value"][0]
-        covariates, states = list(self.model.effects or ()), self.model.chain.states
-        data = read_table(options.pop("file"), states=states, covariates=covariates, **options)
+        data = read_data(self.reading, self.model.chain.states, list(self.model.effects or ()))
         if not only:
             return data
         subjects = data.labels.subjects.tolist()
-        places = match(only, [str(subject) for subject in subjects], fold=True)
+        names = list(dict.fromkeys(map(str, subjects)))
+        places = match(only, names, fold=True)
         if -1 in places:
             raise DataError(
                 f"there is no subject {quote(only[places.index(-1)])}; the subjects are "
                 f"{listing(subjects)}"
             )
-        return take_subjects(data, np.array(list(dict.fromkeys(places))))
+        # Where drop_missing has left a hole, a subject has several records.
+        texts = np.array(list(map(str, subjects)))
+        chosen = [np.flatnonzero(texts == names[place]) for place in dict.fromkeys(places)]
+        return take_subjects(data, np.concatenate(chosen))
 
 
-def flagged_reading(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keys of [data] that the command line gives."""
-    given = {key: getattr(arguments, key, None) for key in DATA_FLAGS}
-    given["file"] = getattr(arguments, "data", None)
-    if given["delimiter"] in ("\\t", "tab"):
-        given["delimiter"] = "\t"
-    return {key: value for key, value in given.items() if value is not None}
-
-
-def open_study(arguments: argparse.Namespace) -> Study:
+def open_study(arguments: argparse.Namespace) -> StudyFile:
     """The command's model file or saved fit. Flags overrule its [data]."""
     path = Path(arguments.model)
     with open(path, "rb") as stream:
@@ -117,7 +118,7 @@ def open_study(arguments: argparse.Namespace) -> Study:
         reading["file"] = str(
             Path(os.path.realpath(path) if path.is_symlink() else path).parent / file
         )
-    return dataclasses.replace(study, reading=reading | flagged_reading(arguments))
+    return dataclasses.replace(study, reading=overruled(reading, flagged_reading(arguments)))
 
 
 def relative_to(file: str, out: str | None) -> str:
@@ -135,18 +136,18 @@ def save_fit(fit: Fit, reading: dict[str, Any], out: str) -> None:
     save_with_table(out, fit, reading | {"file": relative_to(reading["file"], out)})
 
 
-def _from_saved(path: Path) -> Study:
+def _from_saved(path: Path) -> StudyFile:
     saved, table = load_with_table(path)
     with within(str(path)):
-        reading = _reading(table)
+        reading = section_reading(table)
     if not isinstance(saved, Fit):
-        return Study(saved, reading, {})
+        return StudyFile(saved, reading, {})
     options = {"fixed": saved._fixed, "tied": saved._tied, "fit_initial": saved._fit_initial}
-    return Study(saved.model, reading, options)
+    return StudyFile(saved.model, reading, options, penalised=saved._penalised)
 
 
-def _from_model_file(file: Section) -> Study:
-    reading = _reading(file.get("data", default={}))
+def _from_model_file(file: Section) -> StudyFile:
+    reading = section_reading(file.get("data", default={}))
     declared, nudged = Declaration(file, 1.0), Declaration(file, 1.25)
     section = Section(
         file.get("fit", default={}), "[fit]", ("fixed", "tied", "fit_initial", "starts")
@@ -156,25 +157,21 @@ def _from_model_file(file: Section) -> Study:
         "tied": [several(group, "tied in [fit]", str) for group in section.several("tied")],
         "fit_initial": section.get("fit_initial", bool, default=False),
     }
-    layout = Layout(declared.model, **options)
+    # The levels of a factor are not known before the table is read.
+    levels = tuple(
+        f"{start}{name}=" for name in declared.model.effects or () for start in ("", "effects.")
+    )
+    known = options | {
+        "fixed": [name for name in options["fixed"] if not name.startswith(levels)],
+        "tied": [
+            group for group in options["tied"] if not any(name.startswith(levels) for name in group)
+        ],
+    }
+    layout = Layout(declared.model, **known)
     values = [Catalogue(each.model, layout._as_rates, {}).values for each in (declared, nudged)]
     unset = [p for p in layout.parameters if values[0][p.slot] != values[1][p.slot]]
     if loose := [p.name for p in layout.fixed if p in unset]:
         raise ModelError(f"[fit] fixes {listed(loose)}, but the file gives no value; write it in")
     if "starts" in section:
         options["starts"] = section.get("starts", int)
-    return Study(declared.model, reading, options, tuple(p.name for p in unset))
-
-
-def _reading(table: Any) -> dict[str, Any]:
-    if isinstance(table, dict) and "covariates" in table:
-        raise ModelError('covariates have a table of their own: [covariates], then age = "all"')
-    section = Section(table, "[data]", _DATA_KEYS)
-    reading = {key: section.get(key, str) for key in (*_COLUMN_KEYS, *_TEXT_KEYS)}
-    reading |= {key: section.several(key, *kinds) or None for key, kinds in _LIST_KEYS.items()}
-    reading["all_jumps_seen"] = section.get("all_jumps_seen", bool)
-    sets = section.get("censored", dict, default={}).items()
-    reading["censored"] = {k: several(v, "censored in [data]", *LABEL) for k, v in sets} or None
-    if not reading["file"] or reading["file"].isprintable():
-        return {key: value for key, value in reading.items() if value is not None}
-    raise ModelError(f"file in [data] is {quote(reading['file'])}; write a path with / for \\")
+    return StudyFile(declared.model, reading, options, tuple(p.name for p in unset))

@@ -127,7 +127,7 @@ def read_r(content: bytes, file: str, request: Request) -> Source:
 
 def _r_column(column: Any, name: Hashable) -> np.ndarray:
     if not isinstance(column, _Classed):
-        return as_array(column, f"the column {quote(name)}")
+        return _quiet(as_array(column, f"the column {quote(name)}"))
     attributes, stored = column.attributes, column.value
     if column.is_a("factor"):
         return np.array([None, *attributes["levels"].tolist()], object)[np.ma.filled(stored, 0)]
@@ -135,15 +135,15 @@ def _r_column(column: Any, name: Hashable) -> np.ndarray:
         wholes = np.asarray(stored, np.float64).view(np.int64)
         return as_array(np.ma.masked_equal(wholes, np.iinfo(np.int64).min), str(name))
     if not any(map(column.is_a, ("Date", "POSIXct", "difftime"))):
-        values = as_array(stored, f"the column {quote(name)}")
+        values = _quiet(as_array(stored, f"the column {quote(name)}"))
         lost = np.isin(values, attributes.get("na_values", []))
         if "na_range" in attributes:
             low, high = attributes["na_range"]
             lost |= (values.astype(float) >= low) & (values.astype(float) <= high)
         return as_array(np.ma.masked_where(lost, values), str(name))
     unit = "days" if column.is_a("Date") else attributes.get("units", ["secs"])[0]
-    seconds = np.ma.filled(np.ma.asarray(stored, float), np.nan) * SECONDS[_R_UNITS.get(unit, unit)]
-    spans = np.rint(seconds * 1e6).astype("timedelta64[us]")
+    counts = _quiet(np.ma.filled(np.ma.asarray(stored, float), np.nan))
+    spans = np.rint(counts * SECONDS[_R_UNITS.get(unit, unit)] * 1e6).astype("timedelta64[us]")
     if column.is_a("difftime"):
         return spans
     moments = np.datetime64(0, "us") + spans
@@ -152,6 +152,11 @@ def _r_column(column: Any, name: Hashable) -> np.ndarray:
     zone = zoneinfo.ZoneInfo(attributes.get("tzone", [""])[0] or "UTC")
     local = (t and t.replace(tzinfo=datetime.UTC).astimezone(zone) for t in moments.tolist())
     return np.fromiter(local, object, len(moments))
+
+
+def _quiet(column: np.ndarray) -> np.ndarray:
+    """R's NA is a NaN of the kind that makes arithmetic warn."""
+    return np.where(np.isnan(column), np.nan, column) if column.dtype.kind == "f" else column
 
 
 def _r_labels(named: Any) -> dict[Any, str]:

@@ -1,0 +1,1 @@
+"""`ctsmc init`: a first model file, from what a table shows."""
