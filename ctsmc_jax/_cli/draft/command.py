@@ -63,9 +63,10 @@ def init(arguments: Namespace) -> None:
     reading |= {"value": reading["value"][0]} if "value" in reading else {}
     write_text(_text(reading, data, outline, arguments.covariate), out)
     if out:
+        plural = "s" * (data.n_subjects > 1)
         tell(
-            f"Wrote {out} from {len(data.times):,} rows of {data.n_subjects:,} subjects. Read it "
-            f"through, then run: ctsmc fit {shell_word(out)} --out fit.json"
+            f"Wrote {out} from {len(data.times):,} rows of {data.n_subjects:,} subject{plural}. "
+            f"Read it through, then run: ctsmc fit {shell_word(out)} --out fit.json"
         )
 
 

@@ -22,7 +22,7 @@ _MOST_FITS, _MOST_STEPS = 60, 300
 _GAIN, _NEGLIGIBLE = 0.5, 0.01
 # This few changes across very short gaps can make a large gain. They do not count where the other
 # ways account for most of the changes seen, and for the rest within two standard deviations.
-_FEW, _MOST = 6, 2 / 3
+_FEW, _MOST = 10, 2 / 3
 
 
 class VisitPairs(NamedTuple):

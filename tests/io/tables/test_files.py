@@ -3,7 +3,6 @@ import gzip
 import unicodedata
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -12,6 +11,8 @@ from hypothesis import strategies as st
 import ctsmc_jax as ct
 from ctsmc_jax._infer.readings import encode
 from ctsmc_jax._io.tables.formats import files
+
+from .examples import workbook
 
 CLEAN = "id,t,state,dose\n1,0,well,1200.5\n1,1.5,,3\n1,2.25,sévère,\n2,0,well,-0.75\n"
 NAMES = {"time": "t", "value": "state", "subject": "id"}
@@ -57,15 +58,6 @@ def assert_clean(data):
     assert data.times.tolist() == [0, 1.5, 2.25, 0]
     np.testing.assert_array_equal(encode(MODEL, data), [0, np.nan, 1, 0])
     np.testing.assert_array_equal(data.visits.covariates["dose"], [1200.5, 3, np.nan, -0.75])
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    return book
 
 
 ROWS = [
