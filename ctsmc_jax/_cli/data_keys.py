@@ -24,6 +24,12 @@ _NEEDED = {
     "stays": ("state", "to"),
     "events": ("subject", "first", "events"),
 }
+_IN_PLACE_OF = {
+    "time": ("every",),
+    "every": ("time",),
+    "stop": ("duration",),
+    "duration": ("start", "stop"),
+}
 
 Reading = dict[str, Any]
 
@@ -63,8 +69,8 @@ def overruled(reading: Reading, flags: Reading) -> Reading:
     if any(key in flags for key in _NEEDED[shape_of(flags)][-1:]) and shape_of(flags) != shape:
         aside = set(SHAPES[shape])
         flags = {"all_jumps_seen": True} | flags if shape_of(flags) == "readings" else flags
-    for pair in (("time", "every"), ("stop", "duration")):
-        aside |= set(pair) if flags.keys() & set(pair) else set()
+    for key, others in _IN_PLACE_OF.items():
+        aside |= set(others) if key in flags else set()
     return {key: value for key, value in reading.items() if key not in aside} | flags
 
 

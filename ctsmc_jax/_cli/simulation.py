@@ -96,7 +96,7 @@ def _table(study: StudyFile, data: Data) -> "pd.DataFrame":
     return to_frame(columns)
 
 
-def _stay_table(study: StudyFile, stays: "pd.DataFrame") -> "pd.DataFrame":
+def _stay_table(study: StudyFile, stays: Any) -> "pd.DataFrame":
     """A row for each stay. The last of each subject is censored, unless nothing can end it."""
     last = ~stays["subject"].duplicated(keep="last")
     parts = {
@@ -114,7 +114,7 @@ def _stay_table(study: StudyFile, stays: "pd.DataFrame") -> "pd.DataFrame":
     return table.loc[stays["state"].isin(living) | ~stays["subject"].duplicated()].copy()
 
 
-def _event_table(study: StudyFile, stays: "pd.DataFrame") -> "pd.DataFrame":
+def _event_table(study: StudyFile, stays: Any) -> "pd.DataFrame":
     """A row for each subject. An event that has not happened has the end of follow-up."""
     reading, states = study.reading, study.model.chain.states
     begins = ~stays["subject"].duplicated()

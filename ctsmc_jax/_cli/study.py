@@ -161,7 +161,7 @@ def _from_model_file(file: Section) -> StudyFile:
     levels = tuple(
         f"{start}{name}=" for name in declared.model.effects or () for start in ("", "effects.")
     )
-    known = options | {
+    known: dict[str, Any] = options | {
         "fixed": [name for name in options["fixed"] if not name.startswith(levels)],
         "tied": [
             group for group in options["tied"] if not any(name.startswith(levels) for name in group)

@@ -39,7 +39,7 @@ def digest_bytes(
         row = _mixed(row) + np.asarray(marked, np.uint64)
     row = row[np.searchsorted(filled, data.visit_index)]
     for by_label in (True, False):
-        said = _said(data, values, levels and _codes(levels, by_label), _codes(states, by_label))
+        said = _said(data, values, _codes(levels or (), by_label), _codes(states, by_label))
         subjects = _bits(weights)
         np.add.at(subjects, data.subject_index, _mixed(_mixed(row) + said))
         parts.append(_mixed(subjects).sum(keepdims=True).astype("<u8").tobytes())
@@ -54,7 +54,7 @@ def same_data(one: str, other: str) -> bool:
 
 
 def _said(
-    data: Data, values: np.ndarray, levels: Sequence[int] | None, states: Sequence[int]
+    data: Data, values: np.ndarray, levels: Sequence[int], states: Sequence[int]
 ) -> UInt64[np.ndarray, " row"]:
     """What each row says. A row with no reading says which states it allows."""
     table = np.asarray(values).reshape(len(data.times), -1)

@@ -54,7 +54,7 @@ def gather_visits(
     opens = np.ones(len(subject), bool) if xp is jnp else first | (gap != 0)
     moments, parted, parts = np.flatnonzero(opens), order, opens
     if exact is not None and not opens.all() and not is_traced(exact, readings):
-        parted, parts = _part_ties(order, opens, exact, *readings)
+        parted, parts = _part_ties(np.asarray(order), opens, exact, *readings)
     starts, moment = np.flatnonzero(parts), (np.cumsum(opens) - 1)[parts]
     ties = len(starts) > len(moments)
     if xp is jnp:

@@ -6,9 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
+import ctsmc_jax as ct
 from ctsmc_jax._cli.arguments import parse
+from ctsmc_jax._cli.draft.evidence import markov_score, pooled_pairs
 from ctsmc_jax._cli.study import open_study
 from ctsmc_jax._infer.possible import require_possible
 
@@ -27,11 +29,64 @@ def drafted(ctsmc, table, *flags):
     return tomllib.loads(done.out)
 
 
-def test_a_rare_change_that_has_another_way_is_left_out(ctsmc):
-    file = drafted(ctsmc, visits("1234", "1234", "13", "14", "21"), "--law", "gamma")
-    assert file["model"] == {"states": [1, 2, 3, 4]}
-    edges = ("1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "3 -> 4")
+def drawn(rates, subjects, gaps):
+    """A table of visits from a Markov chain, with these gaps between them."""
+    rng, rows = np.random.default_rng(1), ["id,t,y"]
+    generator = rates - np.diag(np.sum(rates, 1))
+    for subject in range(subjects):
+        time = state = 0
+        for gap in (0, *rng.choice(gaps, 4)):
+            chances = linalg.expm(generator * gap)[state].clip(0)
+            time, state = time + gap, rng.choice(len(rates), p=chances / chances.sum())
+            rows.append(f"{subject},{time},{state}")
+    return "\n".join(rows)
+
+
+@pytest.mark.parametrize("gaps", [[1], [0.3, 1, 2]])
+@pytest.mark.parametrize("shortcut", [0, 0.2])
+def test_transitions_are_chosen_by_their_evidence(ctsmc, gaps, shortcut):
+    table = drawn(np.array([[0, 0.4, shortcut], [0, 0, 0.5], [0, 0, 0]]), 300, gaps)
+    edges = ["0 -> 1", *["0 -> 2"] * bool(shortcut), "1 -> 2"]
+    file = drafted(ctsmc, table, "--law", "gamma")
     assert file["transitions"] == dict.fromkeys(edges, "Gamma")
+
+
+def test_where_all_jumps_are_seen_each_is_a_transition(ctsmc):
+    table = visits("1234", "1234", "1234", "13")
+    ctsmc.write("visits.csv", table)
+    asked = ctsmc("init", "visits.csv", *COLUMNS)
+    assert "--all-jumps-seen" in asked.err and "exact_values" not in asked.err
+    file = drafted(ctsmc, table, "--all-jumps-seen")
+    assert file["data"]["all_jumps_seen"] and "1 -> 3" in file["transitions"]
+
+
+def test_the_markov_score_agrees_with_a_matrix_exponential():
+    rng = np.random.default_rng(0)
+    rates = rng.random((4, 4)) * (1 - np.eye(4)) * [[1], [1], [0], [0]]
+    source, target, gap = rng.integers(2, size=30), rng.integers(4, size=30), rng.random(30)
+    pairs = pooled_pairs(source, target, gap, target == 3)
+
+    def total(rates):
+        ends = np.where(pairs.exact[:, None], rates.T[pairs.target], np.eye(4)[pairs.target])
+        spread = linalg.expm((rates - np.diag(rates.sum(1))) * pairs.gap[:, None, None])
+        return pairs.count @ np.log((spread[np.arange(30), pairs.source] * ends).sum(1))
+
+    score, way = markov_score(pairs, rates), rng.normal(size=(4, 4))
+    change = total(rates * np.exp(1e-6 * way)) - total(rates * np.exp(-1e-6 * way))
+    assert_allclose([score.total, (score.slope * way).sum()], [total(rates), change / 2e-6], 1e-6)
+
+
+def test_two_states_at_one_time_get_advice_that_works(ctsmc):
+    ctsmc.write("visits.csv", visits("AAB", "AAC", "ABB") + "0,2,C\n")
+    assert "add --exact-value C" in ctsmc.refusal("init", "visits.csv", *COLUMNS)
+    ctsmc("init", "visits.csv", *COLUMNS, "--exact-value", "C", "--out", "model.toml")
+    study = open_study(parse(["fit", str(ctsmc.folder / "model.toml")]))
+    assert np.isfinite(ct.log_likelihood(study.model, study.read_data(None)))
+
+
+def test_two_passing_states_at_one_time_are_drafted_as_misread(ctsmc):
+    file = drafted(ctsmc, visits("AABB", "ABAA") + "0,1,B\n")
+    assert file["emission"] == {"type": "Categorical", "misread": {"A": ["B"], "B": ["A"]}}
 
 
 def test_named_states_come_in_order_under_their_usual_spelling(ctsmc):

@@ -147,6 +147,7 @@ VALUES = st.recursive(
 
 @settings(max_examples=400)
 @given(st.sampled_from([MODEL, FULL]), st.randoms(), KEYS, VALUES)
+@pytest.mark.filterwarnings("ignore:censored has")
 def test_any_changed_entry_is_read_or_refused_clearly(lasting, text, random, key, value):
     file = tomllib.loads(text)
     table = random.choice(tables_in(file))

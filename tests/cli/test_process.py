@@ -43,3 +43,13 @@ def test_a_second_run_compiles_nothing_and_a_closed_pipe_is_quiet(ctsmc):
     assert kept and kept == set((folder / "cache" / "ctsmc-jax").iterdir())
     # In float64: -2 + 2 log(1 - 1/e).
     assert "-2.91735029077" in out and err == ""
+
+
+@pytest.mark.slow
+def test_a_cut_off_entry_of_the_cache_heals(ctsmc):
+    folder = prepared(ctsmc).folder
+    expected, _ = start(folder, "score", "model.toml").communicate()
+    entry = max((folder / "cache" / "ctsmc-jax").iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert start(folder, "score", "model.toml").communicate() == (expected, "")
+    assert entry.stat().st_size > 100

@@ -116,7 +116,7 @@ def _conflicts(
     ends = np.bincount(sequence.level, goes_on, len(states)) == 0
     worst = int(np.argmax(ends[both].any(1)))
     found = (
-        f"{describe_row(data, sequence.rows[clashes[worst]])} has two states, "
+        f"{describe_row(data, int(sequence.rows[clashes[worst]]))} has two states, "
         f"{listing((states[x] for x in both[worst]), ' and ')} ({len(clashes):,} such times in all)"
     )
     if final := [states[x] for x in both[worst] if ends[x]]:

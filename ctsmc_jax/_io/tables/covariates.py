@@ -53,7 +53,7 @@ def read_flag(reader: FieldReader, title: Hashable) -> Bool[np.ndarray, " row"]:
     """A column of flags, or an indicator such as "status=dead"."""
     if title in reader.source.columns:
         return reader.flags(title)
-    return _indicator(reader, "", title) == 1
+    return np.asarray(_indicator(reader, "", title)) == 1
 
 
 def lacking(covariate: Any) -> Bool[np.ndarray, " row"]:

@@ -102,7 +102,8 @@ def _states(reader: FieldReader) -> tuple[list[Hashable], np.ndarray, np.ndarray
     state, to = group[columns[0].codes], group[len(columns[0].entries) + columns[1].codes]
     to = np.where(columns[1].missing(), state, to)
     used, places = np.unique([state, to], return_inverse=True)
-    return [fields[place] for place in used], *places.reshape(2, -1)
+    state, to = places.reshape(2, -1)
+    return [fields[place] for place in used], state, to
 
 
 def _strangers(reader: FieldReader, labels: list[Hashable]) -> list[Hashable]:

@@ -75,7 +75,7 @@ def changes(reader: FieldReader, rows: LongRows, sets: np.ndarray) -> Bool[np.nd
         elif not now <= said:
             problem = (
                 f"{quote(column.entries[column.codes[row]])} may or may not be a jump, since the "
-                f"state before it is {listing([states[x] for x in sorted(now)], ' or ')}; write "
+                f"state before it is {listing([x for k, x in enumerate(states) if k in now], ' or ')}; write "
                 "that state out, or flag the jumps with exact= and watched= in place of "
                 "all_jumps_seen"
             )

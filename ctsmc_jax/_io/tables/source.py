@@ -2,7 +2,7 @@
 
 import dataclasses
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class Source:
     file: str | None = None
     lines: Int[np.ndarray, " row"] | None = None
     delimiter: str | None = None
-    orders: dict[Hashable, Sequence[Any]] = dataclasses.field(default_factory=dict)
+    orders: Mapping[Hashable, Sequence[Any]] = dataclasses.field(default_factory=dict)
     value_labels: dict[Hashable, dict[Any, str]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -64,13 +64,13 @@ class Source:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
-    def place(self, row: int) -> str:
+    def place(self, row: Any) -> str:
         """Where a row is, counted as the user's own tool counts."""
         if self.lines is None:
             return f"row {row}" if self.file is None else f"{self.file}, row {row + 1}"
         return f"{self.file}, {'line' if self.delimiter else 'row'} {self.lines[row]}"
 
-    def fault(self, name: Hashable, row: int, problem: str) -> DataError:
+    def fault(self, name: Hashable, row: Any, problem: str) -> DataError:
         """The error for one field."""
         return DataError(f"{self.place(row)}, column {quote(name)}: {problem}")
 

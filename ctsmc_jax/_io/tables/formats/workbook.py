@@ -105,7 +105,7 @@ def _require_compact(survey: Survey, name: str, file: str) -> None:
             f"{file}: the sheet {quote(name)} reaches to "
             f"{place_name(survey.height - 1, survey.width - 1)}, which is {survey.height:,} rows "
             f"by {survey.width:,} columns: nearly empty, or over the limit of "
-            f"{MAX_SHEET_FIELDS:,} fields; delete stray entries, or save the table as CSV"
+            f"{MAX_SHEET_FIELDS:,} cells; delete stray entries, or save the table as CSV"
         )
 
 
