@@ -16,6 +16,7 @@ from .numerals import is_numeral
 from .times import is_dates, is_durations, read_spans
 
 _WITH_UNIT = re.compile(r"[$€£]?\s*-?[\d.,]+\s*[^\d\s]{0,6}")
+_SHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL)!|#NAME\?")
 _MANY_LEVELS = 12
 
 
@@ -46,6 +47,10 @@ def read_covariate(reader: FieldReader, name: str, title: Hashable) -> Any:
             f"the covariate {quote(name)} is read as {len(present):,} labels, such as "
             f"{quote(present[0])}; if those are numbers, write them without their unit"
         )
+    for place, field in enumerate(column.entries):
+        if _SHEET_ERROR.fullmatch(str(field)):
+            problem = "is a spreadsheet's error; correct it or list it under missing"
+            raise reader.fault(title, column, place, problem)
     return _merged(reader, column)
 
 
@@ -54,6 +59,13 @@ def read_flag(reader: FieldReader, title: Hashable) -> Bool[np.ndarray, " row"]:
     if title in reader.source.columns:
         return reader.flags(title)
     return np.asarray(_indicator(reader, "", title)) == 1
+
+
+def read_weights(reader: FieldReader, title: Hashable) -> Float[np.ndarray, " row"]:
+    """A column of numbers, or an indicator such as "arm=treated"."""
+    if title in reader.source.columns:
+        return reader.numbers(title)
+    return np.asarray(_indicator(reader, "", title))
 
 
 def lacking(covariate: Any) -> Bool[np.ndarray, " row"]:

@@ -30,6 +30,7 @@ _FALSE = ("false", "f", "no", "n", "", "0", "0.0", "0,0", "falsch", "faux", "fal
 FLAGS: dict[str, bool] = {word: word in _TRUE for word in (*_TRUE, *_FALSE)}
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})([.,]00?)?", re.ASCII)
 _ROUNDED = re.compile(r"\d(?:[.,]\d+e\+?\d+|e\+(?:1[1-9]|[2-9]\d))", re.IGNORECASE)
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _CODES = re.compile(r"\d\d?(,\d\d?)*")
 # With more distinct values than this, a column of readings holds measurements.
 _MOST_CODES = 12
@@ -81,13 +82,11 @@ class FieldReader:
         numbers = [np.nan if field is None else yes_or_no(field) for field in parsed]
         for place, number in enumerate(numbers):
             if parsed[place] is not None and (isinstance(number, str) or as_number(number) is None):
-                raise self.fault(
-                    name,
-                    column,
-                    place,
-                    "is not a finite number; correct it or list it under missing, or, if it is a "
-                    f"category, name the covariate {quote(f'{name}={number}')}",
-                )
+                problem = "is not a finite number; correct it or list it under missing"
+                if name in self.options.covariate_columns().values():
+                    indicator = quote(f"{name}={number}")
+                    problem += f", or, if it is a category, name the covariate {indicator}"
+                raise self.fault(name, column, place, problem)
         return column.spread(numbers, float)
 
     def flags(self, name: Hashable) -> Bool[np.ndarray, " row"]:
@@ -254,6 +253,12 @@ class FieldReader:
         wholes = [int(found[1]) for text in texts if (found := _WHOLE.fullmatch(text))]
         if len(wholes) == len(texts):
             return np.array(wholes, np.int64)
+        if (
+            folded(texts[-1]).rstrip(":") in _TOTALS
+            and column.row(len(texts) - 1) == len(column.codes) - 1
+        ):
+            problem = "is read as a subject; if this is a row of totals, delete it"
+            warn(str(self.fault(name, column, len(texts) - 1, problem)))
         spellings, merged, choice = {}, [], self.options.similar_subjects
         for place, text in enumerate(texts):
             if _ROUNDED.fullmatch(text):

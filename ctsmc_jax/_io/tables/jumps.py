@@ -73,11 +73,11 @@ def changes(reader: FieldReader, rows: LongRows, sets: np.ndarray) -> Bool[np.nd
         if begins or changed[row]:
             now = said
         elif not now <= said:
+            before = listing([state for x, state in enumerate(states) if x in now], " or ")
             problem = (
                 f"{quote(column.entries[column.codes[row]])} may or may not be a jump, since the "
-                f"state before it is {listing([x for k, x in enumerate(states) if k in now], ' or ')}; write "
-                "that state out, or flag the jumps with exact= and watched= in place of "
-                "all_jumps_seen"
+                f"state before it is {before}; write that state out, or flag the jumps with "
+                "exact= and watched= in place of all_jumps_seen"
             )
             raise reader.source.fault(name, rows.origin[row], problem)
     return changed

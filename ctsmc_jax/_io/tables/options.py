@@ -74,10 +74,14 @@ class TableOptions:
         """The columns that hold readings or states."""
         return [name for name in (*as_list(self.value), self.state, self.to) if name is not None]
 
+    def time_columns(self) -> list[Hashable]:
+        """The columns that hold times or lengths of stay."""
+        events = (time for time, _ in (self.events or {}).values())
+        return [self.time, self.start, self.stop, self.duration, *events]
+
     def measured(self) -> list[Hashable]:
         """The columns that may hold numbers with a fraction."""
-        names = [self.time, self.start, self.stop, self.duration, self.weights, self.elapsed]
-        names += [time for time, _ in (self.events or {}).values()]
+        names = [*self.time_columns(), self.weights, self.elapsed]
         return [*names, *self.covariate_columns().values(), *as_list(self.value)]
 
     def labels(self) -> list[Hashable]:

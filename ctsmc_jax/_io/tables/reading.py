@@ -14,7 +14,7 @@ from jaxtyping import Bool
 from ..._data.clock import Ticks
 from ..._data.labels import folded, listing, match, quote
 from ..._errors import DataError, warn
-from .covariates import at_rows, lacking, read_covariate, read_flag
+from .covariates import at_rows, lacking, read_covariate, read_flag, read_weights
 from .fields import MISSING_WORDS, FieldReader
 from .formats.dataframes import frame_source
 from .formats.files import file_source, point_out_unused
@@ -47,7 +47,17 @@ def read(table: Any, shape: str, given: Mapping[str, Any]) -> DataParts:
     """Read a table that has a row for each of its "readings", "stays", or subjects' "events"."""
     options = make_options(given, shape)
     try:
-        reader = FieldReader(open_source(table, options.request()), options)
+        source = open_source(table, options.request())
+        # Only covariates, flags and weights can be indicators.
+        plain = [
+            options.subject,
+            options.elapsed,
+            *options.reading_columns(),
+            *options.time_columns(),
+        ]
+        for name in {*plain} - {None, *source.columns}:
+            raise DataError(f"{source.file or 'the frame'} has no column {quote(name)}; correct it")
+        reader = FieldReader(source, options)
         return _assemble(
             reader, _ROWS[shape](reader), shape != "readings" or options.all_jumps_seen
         )
@@ -79,7 +89,7 @@ def _assemble(reader: FieldReader, rows: LongRows, all_seen: bool) -> DataParts:
     titles = options.covariate_columns()
     covariates = {name: read_covariate(reader, name, title) for name, title in titles.items()}
     weights, elapsed = (
-        optional(FieldReader.numbers, options.weights),
+        optional(read_weights, options.weights),
         optional(read_spans, options.elapsed),
     )
     _point_out_idle_codes(reader, rows)

@@ -67,6 +67,21 @@ def test_the_spellings_of_a_level_in_a_file_are_one(tmp_path):
     np.testing.assert_equal(covariates(data), {"sex=M": [0, 0, 0, 1, np.nan]})
 
 
+def test_only_a_weight_a_flag_or_a_covariate_may_be_an_indicator():
+    assert read({"weights": "id=2"}).weights.tolist() == [0, 1]
+    with pytest.raises(ct.DataError, match="no column 'id=2'"):
+        read({"elapsed": "id=2"})
+
+
+def test_a_spreadsheets_error_is_no_level_and_its_total_is_pointed_out(tmp_path):
+    (tmp_path / "a.csv").write_text("id,t,y,site\n1,0,1,A\n1,1,1,#REF!\nTotal,1,2,B\n")
+    options = {"time": "t", "value": "y", "covariates": "site"}
+    with pytest.raises(ct.DataError, match=r"line 3.*list it under missing"):
+        ct.read_table(tmp_path / "a.csv", **options)
+    with pytest.warns(UserWarning, match="line 4.*row of totals"):
+        ct.read_table(tmp_path / "a.csv", **options, subject="id", missing="#REF!")
+
+
 def test_every_spaces_each_subjects_rows():
     frame = {"id": [1, 2, 1, 1, 2], "y": [0, 0, 1, 1, 0]}
     data = ct.Data.from_frame(frame, subject="id", value="y", every=0.5)
@@ -83,7 +98,7 @@ def test_with_every_an_empty_row_takes_its_time(tmp_path):
     path.write_text("stage\n1\n\n2\n\n\n")
     with pytest.warns(UserWarning, match="line 3.*write NA there"):
         assert readings(ct.read_table(path, value="stage", every=1)) == [1, None, 2]
-    for text in ("stage\n1\nNA\n2\n", "stage,note\n1,a\n,b\n\n2,c\n"):
+    for text in ("```\nstage\n1\nNA\n2\n```\n", "stage,note\n1,a\n,b\n\n2,c\n"):
         path.write_text(text)
         assert readings(quietly(ct.read_table, path, value="stage", every=1)) == [1, None, 2]
 

@@ -80,8 +80,8 @@ def collect(
     for line, fields in itertools.chain(below, rows):
         if not fields and width == 1:
             fields = [""]
-        if len(fields) != width:
-            is_note = len(fields) < width and fields and _title(fields[0]).startswith(_NOTE_STARTS)
+        if len(fields) != width or fields[0] == "```":
+            is_note = len(fields) <= width and fields and _title(fields[0]).startswith(_NOTE_STARTS)
             if is_note or (not any(map(_title, fields)) and len(fields) < width):
                 continue
             if len(fields) < width or (delimiter and any(map(_title, fields[len(header) :]))):
