@@ -44,7 +44,7 @@ def split_indicator(name: Hashable, is_column: Callable[[str], object]) -> tuple
     return next((split for split in splits if is_column(split[0])), splits[0])
 
 
-def indicator(codes: Float[AnyArray, " row"], level: int) -> Float[AnyArray, " row"]:
+def indicator(codes: Float[AnyArray, " row"], level: float) -> Float[AnyArray, " row"]:
     """1 where the code is this level, 0 where it is another, and NaN where it is missing."""
     xp = namespace(codes)
     return xp.where(xp.isnan(codes), np.nan, (codes == level).astype(codes.dtype))

@@ -64,7 +64,7 @@ class Record(NamedTuple):
             return np.zeros(len(moves), bool)
         xp = namespace(peek, moves)
         instant = xp.cumsum(moves)
-        peeks_by_now = xp.cumsum(peek) - peek
+        peeks_by_now = xp.cumsum(peek) - peek.astype(int)
         since = xp.searchsorted(instant, instant - 1)
         return moves & (peeks_by_now > peeks_by_now[since])
 
@@ -114,20 +114,24 @@ def make_record(
 
     xp = namespace(stops, data.visits.time, at)
     time, owner = xp.asarray(data.visits.time), xp.asarray(stops.subject)
-    ends = xp.searchsorted(owner, np.arange(subjects), side="right") - 1
-    begun, ended = time[xp.searchsorted(owner, np.arange(subjects))][:, None], time[ends]
-    times = np.zeros(0) if at is None else at
-    early = times <= begun if before else times < begun
+    everyone = np.arange(subjects, dtype=owner.dtype)
+    ends = xp.searchsorted(owner, everyone, side="right").astype(int) - 1
+    begun, ended = time[xp.searchsorted(owner, everyone)][:, None], time[ends]
+    times = xp.asarray(np.zeros(0) if at is None else at, time.dtype)
+    early = times[None] <= begun if before else times[None] < begun
     exits = subjects if model.end == "exit" else 0
 
     # Visits, then the times asked about, then exits; ties keep that order unless `before`.
-    time = xp.concatenate([time, xp.maximum(times, begun).ravel(), ended[:exits]])
-    owner = xp.concatenate([owner, np.arange(subjects).repeat(len(times)), np.arange(exits)])
+    time = xp.concatenate([time, xp.maximum(times[None], begun).ravel(), ended[:exits]])
+    extra = np.append(everyone.repeat(len(times)), everyone[:exits])
+    owner = xp.concatenate([owner, extra])
     rank = xp.where(early | (not before), 1, -1).ravel()
-    order = xp.lexsort((xp.concatenate([np.zeros(count), rank, np.full(exits, 2)]), time, owner))
+    order = xp.lexsort(
+        (xp.concatenate([np.zeros(count, int), rank, np.full(exits, 2)]), time, owner)
+    )
     place, time, owner = xp.argsort(order), time[order], owner[order]
     is_visit, is_exit = order < count, order >= len(order) - exits
-    following = xp.cumsum(is_visit) - is_visit
+    following = xp.cumsum(is_visit) - is_visit.astype(int)
     inside, visit = following <= ends[owner], xp.minimum(following, ends[owner])
 
     def flag(by_visit: AnyArray, where: AnyArray) -> AnyArray:

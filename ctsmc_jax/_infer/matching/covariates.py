@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import numpy as np
 
-from ..._arrays import AnyArray, is_traced, namespace
+from ..._arrays import AnyArray, is_traced
 from ..._data.factors import indicator, split_indicator
 from ..._data.labels import as_number, describe_visit, listing, match, quote, suggestion
 from ..._data.table import Data, replace
@@ -55,8 +55,7 @@ def _indicator(name: str, data: Data) -> AnyArray:
             )
         return indicator(visits.factors[column], place)
     if column in visits.covariates and (number := as_number(level)) is not None:
-        values = visits.covariates[column]
-        return namespace(values).where(namespace(values).isnan(values), np.nan, values == number)
+        return indicator(visits.covariates[column], number)
     raise DataError(
         f"the model has effects of the covariate {name!r}, but the data have "
         f"{f'only {listing(present)}' if present else 'none'}; add it to covariates"

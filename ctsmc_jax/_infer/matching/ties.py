@@ -36,7 +36,7 @@ def settled(model: Model, data: Data) -> Data:
         return data
     fits, edges = _row_fits(model, data), transitions(model.chain)
     if isinstance(model.chain, Chain) and is_traced(model.chain.jump):
-        edges = edges & (model.chain.jump > 0)
+        edges = edges & model.chain.jump.astype(bool)
     xp = namespace(fits, edges, data.visits, data.visit_index)
     visits = data.visits
     fits, edges, index, exact, first, gap = map(
@@ -83,7 +83,7 @@ def _merged(
     opening, closing = xp.searchsorted(moment, moment), xp.searchsorted(moment, moment, "right") - 1
     own = _all_rows(fits, index, count)
     entered = own[closing] & (edges.any(0)[None] | first[opening][:, None])
-    before = ~exact & (closing > np.arange(count))
+    before = ~exact & (closing > np.arange(count, dtype=closing.dtype))
     index = xp.where(before[index] & (fits & entered[index]).any(1), closing[index], index)
     emptied = before & _all_rows(np.zeros((len(index), 1), bool), index, count)[:, 0]
     same_jump = xp.roll(exact, 1) & (own & xp.roll(own, 1, 0)).any(1)

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import ctsmc_jax as ct
+from ctsmc_jax._infer.matching.pair import matched
+from ctsmc_jax._mesh.stops import make_record
 
 STATES = ["well", "ill", "dead"]
 RATES = np.array([[0, 0.3, 0.1], [0, 0, 0.5], [0, 0, 0]])
@@ -63,9 +65,27 @@ def together():
 @pytest.mark.parametrize("model", [MODEL, weibull(1)], ids=["Markov", "Weibull"])
 def test_the_same_with_the_model_and_data_traced(model):
     data, expected = together()
-    with jax.numpy_rank_promotion("raise"):
-        traced = jax.jit(lambda *given: ct.log_likelihood(*given, per_subject=True))
-        assert_allclose(traced(model, data, ct.make_mesh(model, data)), expected, atol=1e-5)
+    traced = jax.jit(lambda *given: ct.log_likelihood(*given, per_subject=True))
+    assert_allclose(traced(model, data, ct.make_mesh(model, data)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_traced_stops_are_the_hosts_under_strict_promotion(x64):
+    frame = {"t": [0, 2, 2, 3, 0, 1, 1], "y": [*STATES, "dead", "ill", "dead", "dead"]}
+    frame |= {"id": [1, 1, 1, 1, 2, 2, 2], "site": list("AABBCCC"), "z": [1, 2, 3, 4, 1, 1, 2]}
+    options = {"subject": "id", "time": "t", "value": "y", "covariates": ["site", "z"]}
+    data = ct.Data.from_frame(frame, **options, **DEATHS)
+
+    def stops(model, data, at):
+        model, data = matched(model, data)
+        anew = ct.Data(at, at, exact=at > 1, watched=at > 1, covariates={"z": at, "s": list("AB")})
+        return make_record(model, data, at, peek=True), data.visit_index, anew.visits
+
+    with jax.enable_x64(x64):
+        model = ct.Model(MODEL.chain, effects=["site", "site=A", "z=2"], end="exit")
+        given = model, data, np.array([0.5, 2.0])
+        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+            jax.tree.map(assert_allclose, jax.jit(stops)(*given), stops(*given))
 
 
 def test_each_tied_row_has_its_own_state():
