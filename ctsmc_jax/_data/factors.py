@@ -81,7 +81,8 @@ def as_factor(column: Any, name: str, rows: int) -> Factor | None:
     if array.dtype.kind not in "OUT" or array.shape not in ((), (rows,)):
         return None
     coded = Coded.of(np.broadcast_to(array, (rows,)), name, declared_order(column))
-    return make_factor(coded, name) if holds_labels(coded.entries) else None
+    declared = None in map(as_number, coded.order)
+    return make_factor(coded, name) if declared or holds_labels(coded.entries) else None
 
 
 def level_text(entry: object) -> str:

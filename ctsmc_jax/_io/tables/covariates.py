@@ -25,6 +25,17 @@ def read_covariate(reader: FieldReader, name: str, title: Hashable) -> Any:
     if title not in reader.source.columns:
         return _indicator(reader, name, title)
     shown = reader.source.value_labels.get(title)
+    if len(categories := reader.source.orders.get(title, ())) and not all(
+        isinstance(yes_or_no(category), bool) for category in categories
+    ):
+        if reader.fold or not all(map(is_numeral, categories)):
+            return _merged(reader, reader.coded(title))
+        if len(categories) > 2:
+            warn(
+                f"the categories of {quote(title)} are numbers, so it gets one effect for each "
+                f"unit; for an effect of each, name them, as in {quote(f'{title}={categories[1]}')}"
+                ", and otherwise make the column numeric"
+            )
     if reader.typed(title, "OUT") is None and not shown:
         return read_spans(reader, title)
     column = reader.coded(title)

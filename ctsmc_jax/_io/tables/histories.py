@@ -17,8 +17,8 @@ from .options import as_list
 from .rows import LongRows, ranks_within, read_subjects
 from .times import read_moments, read_spans
 
-# Times that should meet may differ by this share of their size, after sums in floats.
-_ROUNDING = 1e-12
+# Times that should meet may differ by this share of the stay, or by the last digits of a float.
+_SLACK, _ROUNDING = 1e-6, 1e-14
 
 
 class _StayRows(NamedTuple):
@@ -115,7 +115,8 @@ def _strangers(reader: FieldReader, labels: list[Hashable]) -> list[Hashable]:
 
 def _stranger(reader: FieldReader, label: Hashable) -> str:
     states = as_list(reader.options.states)
-    remedy = suggestion(label, states) or "; correct it, or add it to states"
+    censoring = ", or, if it marks censoring, to missing" * (reader.options.to is not None)
+    remedy = suggestion(label, states) or f"; correct it, or add it to states{censoring}"
     return f"{quote(label)} is none of the states {listing(states)}{remedy}"
 
 
@@ -199,7 +200,8 @@ def _require_unbroken(
     start, stop = stays.start[later], stays.stop[later - 1]
     apart = start != stop
     if start.dtype.kind == "f":
-        apart = np.abs(start - stop) > _ROUNDING * np.abs(stop)
+        length = stop - stays.start[later - 1]
+        apart = np.abs(start - stop) > _SLACK * length + _ROUNDING * np.abs(stop)
     # A code for censoring says that the state has not changed.
     coded = np.array(match(labels, list(options.censored or ()), reader.fold)) >= 0
     led = np.where(coded[stays.to], stays.state, stays.to)[later - 1]

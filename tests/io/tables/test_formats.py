@@ -214,6 +214,10 @@ def test_r_files(read):
     data = read(lambda path: rdata.write_rds(path, frame), covariates="y")
     assert readings(data) == ["well", None, "ill"] and list(data.visits.covariates) == ["y=ill"]
 
+    graded = frame.assign(z=pd.Categorical(["1", "2", "3"]))
+    data = read(lambda path: rdata.write_rds(path, graded), covariates="z")
+    assert list(data.visits.covariates) == ["z=2", "z=3"]
+
     def workspace(path):
         rdata.write_rda(path, {"all": frame, "some": frame[:2], "n": 3})
 

@@ -41,6 +41,18 @@ def test_a_declared_order_of_levels_is_kept(frame):
     assert covariates(data) == {"z=high": [1, 0]}
 
 
+def test_declared_categories_are_levels_unless_all_are_numbers():
+    bands = pd.cut(pd.Series([1, 1, 5, 5, 5]), [0, 3, 6])
+    assert list(covariates(read({"covariates": "z"}, z=bands))) == ["z=(3, 6]"]
+    assert list(covariates(ct.Data(range(5), range(5), covariates={"z": bands}))) == ["z=(3, 6]"]
+    grades = pd.Categorical(["1", "2", "3+", "1", "1"])
+    assert list(covariates(read({"covariates": "z"}, z=grades))) == ["z=2", "z=3+"]
+    grades = pd.Categorical([1, 2, 3, 1, 1])
+    with pytest.warns(UserWarning, match="as in 'z=2'"):
+        assert covariates(read({"covariates": "z"}, z=grades)) == {"z": [1, 2, 3, 1, 1]}
+    assert covariates(quietly(read, {"covariates": "z=2"}, z=grades)) == {"z=2": [0, 1, 0, 0, 0]}
+
+
 def test_yes_and_no_are_numbers_and_a_slip_among_numbers_is_no_factor():
     assert covariates(read({"covariates": "z"}, z=["yes", "no", "no", "Yes", "no"])) == {
         "z": [1, 0, 0, 1, 0]
