@@ -240,3 +240,18 @@ def test_real_histories_reach_the_reference_fits(shared, case):
     errors = {k: each["se"] for k, each in reference["parameters"].items() if "se" in each}
     found = dict(zip(fit.names, fit.to_frame()["se"], strict=True))
     assert_allclose([found[name] for name in errors], list(errors.values()), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_asthma_with_the_destination_drawn_first(shared):
+    cases = json.loads((shared / "cases" / "histories.json").read_text())
+    reference, jump, waiting = cases["asthma_sojourn_no_covariates"], np.zeros((3, 3)), {}
+    for state in (1, 2, 3):
+        own, others = reference[str(state)], [y for y in (1, 2, 3) if y != state]
+        jump[state - 1, np.subtract(others, 1)] = own["p_first"], 1 - own["p_first"]
+        laws = zip(others, own["shapes"], own["scales"], strict=True)
+        waiting[state] = {y: ct.Weibull(shape=shape, scale=scale) for y, shape, scale in laws}
+    file, options = REAL["asthma_competing_risks"]
+    data = ct.Data.from_stays(shared / "data" / file, subject="id", **options)
+    found = ct.log_likelihood(ct.Model(ct.Chain(jump, waiting, [1, 2, 3])), data)
+    assert_allclose(found, reference["loglik"], atol=0.001, rtol=0)
