@@ -1,7 +1,7 @@
 """The `Model` that a model file's tables declare.
 
-A parameter that the file leaves out takes a placeholder, which `fit` replaces. Building the model
-with two different placeholders shows which parameters those are.
+A parameter that the file leaves out takes a placeholder, which `fit` replaces. Placeholders are a
+hair off round numbers, so that they can be told from the file's own in the finished model.
 """
 
 import re
@@ -39,6 +39,7 @@ _EMISSION_KEYS = {
 _EMISSION_KEYS["Categorical"] += ["levels", "misread"]
 _ARROW = re.compile("->|→")
 _MISREAD = 0.1
+_OFF = 1 + np.pi * 1e-10
 MAX_PROBABILITIES = 2**20
 
 Edge = tuple[Label, Label]
@@ -54,14 +55,9 @@ def within(place: str) -> Iterator[None]:
 
 
 class Declaration:
-    """The `model`, and the names of the effects that are `held` at 0.
+    """The `model`, its `placeholders`, and the names of the effects that are `held` at 0."""
 
-    Args:
-        file: The file's sections.
-        nudge: The factor on every placeholder.
-    """
-
-    def __init__(self, file: Section, nudge: float) -> None:
+    def __init__(self, file: Section) -> None:
         options = Section(
             file.get("model", default={}), "[model]", ("states", "initial", "start", "end")
         )
@@ -69,7 +65,8 @@ class Declaration:
             raise ModelError("[model] needs the states, as in states = [1, 2, 3]")
         self.states = distinct_labels(options.several("states", *LABEL), "states in [model]")
         check_state_count(len(self.states))
-        self._nudge, self._places, self._numbers, self.held = nudge, {}, 0, []
+        self._places, self._numbers, self.held = {}, 0, []
+        self.placeholders: set[float] = set()
         chain = self._chain(file)
         self.model = Model(
             chain,
@@ -120,9 +117,14 @@ class Declaration:
             raise ModelError(f"{name} lacks {listing(absent)}; give a number for every state")
         return numbers([given.get(state, rest) for state in self.states], name)
 
+    def _placeholder(self, values: Any) -> Any:
+        # The only share of a whole is no guess.
+        self.placeholders |= set(np.ravel(values).tolist()) - {1.0}
+        return values
+
     def _shares(self, count: int) -> np.ndarray:
-        shares = np.append(self._nudge, np.ones(max(count - 1, 0)))
-        return shares / shares.sum()
+        shares = np.append(_OFF, np.ones(max(count - 1, 0)))
+        return self._placeholder(shares / shares.sum())
 
     def _chain(self, file: Section) -> AnyChain:
         if bool(file.get("transitions", dict)) == bool(file.get("stays", dict)):
@@ -162,7 +164,7 @@ class Declaration:
             if field.ndim == (0,) and key not in given:
                 # A factor must change it, so it is not 0.
                 start = field.start or (0.01 if field.support == "real" else 1)
-                given[key] = section.numbers(key, self._nudge * (1 + offset) * start)
+                given[key] = section.numbers(key, self._placeholder(_OFF * (1 + offset) * start))
             elif key not in given:
                 given[key] = section.numbers(key, self._shares(len(parts)) if parts else None)
         if any(value is None for value in given.values()):
@@ -183,7 +185,7 @@ class Declaration:
             given = {
                 key: self._by_state(section.get(key), f"{key} in [emission]")
                 if key in section
-                else self._nudge * (field.start or 1) * ones
+                else self._placeholder(_OFF * (field.start or 1) * ones)
                 for key, field in declarations(EMISSIONS[kind]).items()
             }
             return EMISSIONS[kind](**given)
@@ -221,9 +223,11 @@ class Declaration:
                 row[:] = [_one(p, name) for p in self._by_state(readings, name, rest=0)]
             else:
                 places = [self._find(self._state(y, name)) for y in several(readings, name)]
-                row[places] = self._nudge * _MISREAD / max(len(places), 1)
+                row[places] = self._placeholder(_OFF * _MISREAD / max(len(places), 1))
         np.fill_diagonal(probs, 0)
-        return probs + np.diag(1 - probs.sum(axis=1))
+        correct = 1 - probs.sum(axis=1)
+        self._placeholder(correct[np.isin(probs, list(self.placeholders)).any(axis=1)])
+        return probs + np.diag(correct)
 
     def _initial(self, options: Section) -> Any:
         initial = options.get("initial")
@@ -241,9 +245,11 @@ class Declaration:
             if isinstance(entry, dict):
                 given = {e: _one(b, name) for e, b in self._keyed(entry, name, self._edge).items()}
             elif isinstance(entry, list):
-                given = dict.fromkeys((self._edge(key, name) for key in entry), self._nudge - 1)
+                given = dict.fromkeys(
+                    (self._edge(key, name) for key in entry), self._placeholder(_OFF - 1)
+                )
             elif folded(entry) == "all":
-                given = dict.fromkeys(edges, self._nudge - 1)
+                given = dict.fromkeys(edges, self._placeholder(_OFF - 1))
             else:
                 raise ModelError(f'{name} is {quote(entry)}; give "all", or a list of transitions')
             for x, y in given.keys() - set(edges):

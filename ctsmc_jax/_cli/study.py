@@ -14,7 +14,7 @@ from .._data.labels import listing, match, quote
 from .._data.select import take_subjects
 from .._data.table import Data
 from .._errors import DataError, ModelError
-from .._fit.parameters.catalogue import Catalogue
+from .._fit.parameters.catalogue import Catalogue, flatten, unflatten
 from .._fit.parameters.free import Layout
 from .._fit.parameters.naming import listed
 from .._fit.result import Fit
@@ -148,7 +148,7 @@ def _from_saved(path: Path) -> StudyFile:
 
 def _from_model_file(file: Section) -> StudyFile:
     reading = section_reading(file.get("data", default={}))
-    declared, nudged = Declaration(file, 1.0), Declaration(file, 1.25)
+    declared = Declaration(file)
     section = Section(
         file.get("fit", default={}), "[fit]", ("fixed", "tied", "fit_initial", "starts")
     )
@@ -168,8 +168,16 @@ def _from_model_file(file: Section) -> StudyFile:
         ],
     }
     layout = Layout(declared.model, **known)
-    values = [Catalogue(each.model, layout._as_rates, {}).values for each in (declared, nudged)]
-    unset = [p for p in layout.parameters if values[0][p.slot] != values[1][p.slot]]
+    # A parameter is unset if it moves with a placeholder, as a rate does with a stay's law.
+    numbers = flatten(declared.model)
+    moved = np.where(np.isin(numbers, list(declared.placeholders)), numbers / 2, numbers)
+    differs = np.not_equal(
+        *(
+            Catalogue(unflatten(declared.model, each), layout._as_rates, {}).values
+            for each in (numbers, moved)
+        )
+    )
+    unset = [p for p in layout.parameters if differs[p.slot]]
     if loose := [p.name for p in layout.fixed if p in unset]:
         raise ModelError(f"[fit] fixes {listed(loose)}, but the file gives no value; write it in")
     if "starts" in section:
