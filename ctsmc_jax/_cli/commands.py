@@ -129,7 +129,8 @@ def indicators_of(model: Model, word: str) -> dict[str, float]:
     names = list(model.effects or ())
     column = split_indicator(word, lambda column: any(n.startswith(f"{column}=") for n in names))[0]
     own = [name for name in names if name.startswith(f"{column}=")]
-    (place,) = match([word], own, fold=True)
+    levels = (f"{column}={level}" for level in model.known_levels.by_factor.get(column, ()))
+    (place,) = match([word], list(dict.fromkeys([*own, *levels])), fold=True)
     return {name: float(k == place) for k, name in enumerate(own) if place >= 0}
 
 

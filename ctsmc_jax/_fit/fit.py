@@ -12,6 +12,7 @@ from .._data.digest import digest_bytes
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._infer.devices import sum_over_processes
+from .._infer.matching.covariates import knowing_levels
 from .._infer.matching.pair import matched
 from .._infer.matching.ties import require_instant_stays
 from .._infer.possible import require_possible
@@ -93,7 +94,7 @@ def _check_inputs(model: Model, data: Data, mesh: Mesh | None, tol: float) -> tu
         require_possible(model, data)
     if not sum_over_processes(np.array(int(data.weights is None or data.weights.any()))):
         raise DataError("every subject has the weight 0; give some a positive weight")
-    return model, data
+    return knowing_levels(model, data), data
 
 
 def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: bool) -> Fit:

@@ -1,5 +1,7 @@
 """A chain, its emission, its boundary conditions and its covariate effects."""
 
+import copy
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -29,6 +31,18 @@ class _Word(str):
     """A string that is part of a tree's structure, since JAX refuses a string as a leaf."""
 
 
+@dataclasses.dataclass(frozen=True)
+class KnownLevels:
+    """The levels that a fit saw of each factor, so that another is not taken for the reference.
+
+    They are left out of comparisons, so a fitted model has the tree structure of its start.
+    """
+
+    by_factor: Mapping[str, tuple[str, ...]] = dataclasses.field(
+        default_factory=dict, compare=False
+    )
+
+
 class Model(Tabular):
     """A hidden semi-Markov chain.
 
@@ -49,6 +63,7 @@ class Model(Tabular):
     start: Literal["entry", "equilibrium"] = eqx.field(static=True)
     end: Literal["open", "exit"] = eqx.field(static=True)
     effects: dict[str, Float[Array, "state state"]] | None
+    known_levels: KnownLevels = eqx.field(static=True)
 
     def __init__(
         self,
@@ -71,6 +86,7 @@ class Model(Tabular):
         self.start = _choice(start, "start", ("entry", "equilibrium"))
         self.end = _choice(end, "end", ("open", "exit"))
         self.effects = _effects(effects, chain.states)
+        self.known_levels = KnownLevels()
         if isinstance(self.initial, str):
             _require_finite_means(chain, _long_run_states(chain), 'initial="stationary"')
         elif start == "equilibrium" and not is_traced(self.initial):
@@ -93,6 +109,13 @@ class Model(Tabular):
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"the model is a {type(model).__name__}; give a Model(chain, emission)")
+
+
+def with_known_levels(model: Model, levels: Mapping[str, tuple[str, ...]]) -> Model:
+    """A copy of the model that knows these levels of its factors."""
+    model = copy.copy(model)
+    object.__setattr__(model, "known_levels", KnownLevels(dict(levels)))
+    return model
 
 
 def _choice(value: Any, name: str, choices: tuple[str, str]) -> Any:

@@ -69,6 +69,16 @@ def test_flags_read_another_shape_under_the_same_fit(ctsmc):
         assert_allclose(score, -4, atol=1e-6)
 
 
+def test_a_saved_fit_knows_the_levels_of_its_factors(ctsmc):
+    drafted(ctsmc, "stays")("fit", "model.toml", "--out", "fit.json")
+    predict = ("predict", "fit.json", "--at", 1, "--covariate")
+    for site, rate in (("A", 0.5), ("B", 2)):
+        assert_allclose(ctsmc(*predict, f"site={site}").table["A"][0], np.exp(-rate), atol=1e-4)
+    assert "NAME=LABEL" in ctsmc.refusal(*predict, "site=C")
+    ctsmc.write("other.csv", "id,from,to,start,stop,site\n1,A,,0,1,C\n")
+    assert "the fit never saw" in ctsmc.refusal("score", "fit.json", "other.csv")
+
+
 def test_a_factor_may_act_on_some_transitions_and_be_tied_by_level(ctsmc):
     table = "id,t,y,site\n" + "".join(
         f"{k},0,A,{site}\n{k},{time},{to},{site}\n"

@@ -10,7 +10,7 @@ from ..._data.factors import indicator, split_indicator
 from ..._data.labels import as_number, describe_visit, listing, match, quote, suggestion
 from ..._data.table import Data, replace
 from ..._errors import DataError
-from ..._model.model import Model
+from ..._model.model import Model, with_known_levels
 
 
 def indicator_names(name: str, data: Data) -> list[str]:
@@ -25,6 +25,7 @@ def with_indicators(model: Model, data: Data) -> tuple[Model, Data]:
     """The model with an effect for each indicator, and the data with each that the model has."""
     if not model.effects:
         return model, data
+    _require_known_levels(model, data)
     effects = {}
     for name, effect in model.effects.items():
         names = indicator_names(name, data)
@@ -40,6 +41,38 @@ def with_indicators(model: Model, data: Data) -> tuple[Model, Data]:
     if made := {name: _indicator(name, data) for name in effects if name not in covariates}:
         data = replace(data, visits=dataclasses.replace(data.visits, covariates=covariates | made))
     return model, data
+
+
+def knowing_levels(model: Model, data: Data) -> Model:
+    """The model with the levels that these data have of its factors."""
+    factors, known = dict(data.labels.factors), {}
+    columns = [split_indicator(name, factors.__contains__)[0] for name in model.effects or ()]
+    for column in filter(factors.__contains__, dict.fromkeys(columns)):
+        levels = _levels_present(column, data)
+        # An indicator such as "dose=0" may single out one value of a measurement.
+        if columns.count(column) >= len(levels) - 1 or None in map(as_number, levels):
+            known[column] = levels
+    return with_known_levels(model, known | dict(model.known_levels.by_factor))
+
+
+def _levels_present(column: str, data: Data) -> tuple[str, ...]:
+    levels, codes = dict(data.labels.factors)[column], data.visits.factors[column]
+    if is_traced(codes):
+        return levels
+    codes = np.asarray(codes)
+    return tuple(levels[int(code)] for code in np.unique(codes[~np.isnan(codes)]))
+
+
+def _require_known_levels(model: Model, data: Data) -> None:
+    for column, known in model.known_levels.by_factor.items():
+        levels = _levels_present(column, data) if column in data.visits.factors else ()
+        for level, place in zip(levels, match(levels, known, data.labels.from_file), strict=True):
+            if place < 0:
+                raise DataError(
+                    f"the covariate {quote(column)} has the level {quote(level)}, which the fit "
+                    f"never saw; it knows {listing(known)}. Correct or drop those rows, or fit a "
+                    "new Model to data that have that level"
+                )
 
 
 def _indicator(name: str, data: Data) -> AnyArray:

@@ -19,7 +19,7 @@ from ..._model.emissions import EMISSIONS
 from ..._model.family import Declared, declarations
 from ..._model.labels import distinct_labels, state_index
 from ..._model.laws import LAWS
-from ..._model.model import Model
+from ..._model.model import Model, with_known_levels
 from .json_text import check_depth
 from .values import (
     entries,
@@ -47,7 +47,8 @@ class ModelWriter:
 
     def model(self, model: Model) -> dict[str, Any]:
         initial, effects = model.initial, model.effects
-        return {
+        levels = {name: list(own) for name, own in model.known_levels.by_factor.items()}
+        return ({"levels": levels} if levels else {}) | {
             "chain": self._chain(model.chain),
             "emission": self._part(model.emission, 0),
             "initial": initial if isinstance(initial, str | None) else write_numbers(initial),
@@ -123,14 +124,16 @@ class ModelReader:
         self._classes = classes
 
     def model(self, saved: Any) -> Model:
-        entries(saved, "model", ("chain", "emission", "initial", "start", "end", "effects"))
+        entries(
+            saved, "model", ("chain", "emission", "initial", "start", "end", "effects"), ("levels",)
+        )
         initial, effects = saved["initial"], saved["effects"]
         if not isinstance(initial, str | None):
             initial = read_numbers(initial, "model.initial")
         if effects is not None:
             named = expect(effects, dict, "model.effects").items()
             effects = {name: read_numbers(b, f"the effect of {name!r:.80}") for name, b in named}
-        return Model(
+        model = Model(
             self._chain(saved["chain"], "model.chain"),
             self._part(saved["emission"], "model.emission"),
             initial=initial,
@@ -138,6 +141,11 @@ class ModelReader:
             end=saved["end"],
             effects=effects,
         )
+        levels = {
+            name: tuple(expect(x, str, "model.levels") for x in expect(own, list, "model.levels"))
+            for name, own in expect(saved.get("levels", {}), dict, "model.levels").items()
+        }
+        return with_known_levels(model, levels)
 
     def _chain(self, saved: Any, where: str) -> Chain | CompetingRisks:
         name = expect(saved, dict, where).get("type")

@@ -60,6 +60,18 @@ def test_an_effect_of_a_factor_is_one_for_each_level():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["site", "site=B"])
+def test_a_level_that_the_fit_never_saw_is_refused(tmp_path, name):
+    model = ct.Model(CHAIN, effects=[name])
+    ct.save(tmp_path / "fit.json", fit := ct.fit(model, deaths([2, 1], site=["A", "B"])))
+    for fitted in (fit.model, ct.load(tmp_path / "fit.json").model):
+        assert_allclose(ct.log_likelihood(fitted, survivors(name, site=["A"])), -0.5, atol=1e-4)
+        with pytest.raises(ct.DataError, match="'C', which the fit never saw; it knows 'A', 'B'"):
+            ct.log_likelihood(fitted, survivors(name, site=["C"]))
+    assert jax.tree.structure(fit.model) == jax.tree.structure(ct.Model(CHAIN, effects=["site=B"]))
+
+
+@pytest.mark.slow
 def test_simulation_takes_a_factor():
     sites = {"site": np.repeat(["A", "B"], 2000)[:, None]}
     model = ct.Model(CHAIN, initial=[1, 0], effects=effects(site_B=np.log(3)).effects)
