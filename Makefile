@@ -7,7 +7,7 @@ PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-r
 OLDEST_TESTS = tests/test_released.py tests/io tests/data tests/fit/parameters tests/model/emissions \
 	tests/model/test_chains.py tests/paper/test_discrete.py tests/plot
 
-.PHONY: demo test test-all test-oldest lint bench
+.PHONY: demo test test-slow test-oldest lint bench
 
 demo: $(VENV)/.examples
 	$(BIN)/ctsmc demo
@@ -15,8 +15,8 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
-test-all: $(VENV)/.test
-	$(PYTEST) $(ARGS)
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
 
 test-oldest: $(VENV)-oldest/.installed
 	$(VENV)-oldest/bin/python -m pytest -m "not slow" $(or $(ARGS),$(OLDEST_TESTS))
@@ -35,7 +35,7 @@ $(BIN)/python:
 
 # A stamp for each extra in pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
 
 $(VENV)-oldest/.installed: pyproject.toml .ci/oldest.py

@@ -8,4 +8,4 @@ extras = project["optional-dependencies"]
 for requirement in (*project["dependencies"], *extras["plot"], *extras["stats"]):
     if ">=" not in requirement:
         raise SystemExit(f"{requirement} has no floor; give it one in pyproject.toml, with >=")
-    print(requirement.replace(">=", "=="))
+    print(requirement.partition(",")[0].replace(">=", "=="))

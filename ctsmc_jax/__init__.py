@@ -23,7 +23,7 @@ if _typing.TYPE_CHECKING:
     from ._infer.devices import sum_over_processes
     from ._infer.likelihood import log_likelihood
     from ._infer.marginals import filter, smooth
-    from ._infer.refine import make_mesh
+    from ._infer.meshing import make_mesh
     from ._io.saved.saving import load, save
     from ._io.tables.read_table import read_table
     from ._mesh.mesh import Mesh
@@ -126,7 +126,7 @@ _HOMES = {
         "time_in_states",
         "transition_probs",
     ),
-    "_infer.refine": ("make_mesh",),
+    "_infer.meshing": ("make_mesh",),
     "_paths.sampling": ("sample_paths",),
     "_paths.simulate": ("simulate",),
     "_paths.viterbi": ("viterbi",),

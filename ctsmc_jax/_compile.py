@@ -15,11 +15,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The cores go to the pages. Waking another for each small loop costs more than the loop.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     """Those that this version of XLA knows: it refuses the others by name."""
     options = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
     while options:
@@ -32,11 +37,22 @@ def _options() -> dict[str, Any]:
     return options
 
 
+def lenient(function: Function) -> Function:
+    """The engine broadcasts as NumPy does, whatever rules of promotion the caller has chosen."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **named)
+
+    return cast(Function, call)
+
+
 def compiled(function: Function) -> Function:
     """`eqx.filter_jit`. Inside a caller's own transformation, the caller's options hold."""
-    nested = eqx.filter_jit(function)
+    nested = eqx.filter_jit(lenient(function))
     outermost = functools.cache(
-        lambda: cast(Any, eqx.filter_jit)(function, compiler_options=_options())
+        lambda: cast(Any, eqx.filter_jit)(lenient(function), compiler_options=compiler_options())
     )
 
     @functools.wraps(function)

@@ -1,12 +1,13 @@
 """Models and data for the small reference cases with exact answers."""
 
 import json
+from pathlib import Path
 
 import ctsmc_jax as ct
 
 
-def load(folder):
-    cases = json.loads((folder / "cases" / "exact.json").read_text())
+def load():
+    cases = json.loads((Path(__file__).parent / "fixtures" / "exact.json").read_text())
     return {case["name"]: case for case in cases}
 
 

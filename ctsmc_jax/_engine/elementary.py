@@ -1,7 +1,7 @@
-"""`exp` and `log` for the innermost loops, good to a few units in the last place.
+"""`exp`, `expm1` and `log` for the innermost loops, good to a few units in the last place.
 
-In float64 on a CPU, XLA's own take three and five times as long, and they are half of a sweep. Both
-of these end in a division, which XLA does not copy into each loop that reads the result.
+In float64 on a CPU, XLA's own take three and five times as long, and they are half of a sweep.
+These end in a division, which XLA does not copy into each loop that reads the result.
 """
 
 import math
@@ -31,19 +31,39 @@ def _float(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, jnp.float64)
 
 
-@jax.custom_jvp
-@jax.jit
-def exp(x: Array) -> Array:
-    """A power of 2 times the Padé approximant of degree 6 to what is left."""
-    if not _is_slow_in_xla(x):
-        return jnp.exp(x)
-    x = jnp.where(x < -709, -709, jnp.where(x > 710, 710, x))  # exponents of 0 and of infinity
+def _pade(x: Array) -> tuple[Array, Array, Array]:
+    """exp(x) is `power * (even + odd) / (even - odd)`, by the Padé approximant of degree 6."""
     power = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - power * _LOG_2 - power * _LOG_2_REST
     square = rest * rest
     even = 1 + square * (5 / 44 + square * (1 / 792 + square * (1 / 665280)))
     odd = rest * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
-    return (even + odd) * _float(_bits(power + _BIASED) << 52) / (even - odd)
+    return _float(_bits(power + _BIASED) << 52), even, odd
+
+
+def _within(x: Array, low: float, high: float) -> Array:
+    return lax.select(
+        x < low, lax.full_like(x, low), lax.select(x > high, lax.full_like(x, high), x)
+    )
+
+
+@jax.custom_jvp
+@jax.jit
+def exp(x: Array) -> Array:
+    if not _is_slow_in_xla(x):
+        return jnp.exp(x)
+    power, even, odd = _pade(_within(x, -709, 710))  # exponents of 0 and of infinity
+    return (even + odd) * power / (even - odd)
+
+
+@jax.custom_jvp
+@jax.jit
+def gone(log_stay: Array) -> Array:
+    """`-expm1`, for arguments up to 700."""
+    if not _is_slow_in_xla(log_stay):
+        return -jnp.expm1(log_stay)
+    power, even, odd = _pade(_within(log_stay, -709, 700))
+    return ((1 - power) * even - (1 + power) * odd) / (even - odd)
 
 
 @jax.custom_jvp
@@ -66,3 +86,4 @@ def positive_log(x: Array) -> Array:
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
 positive_log.defjvps(lambda tangent, _, x: tangent / x)
+gone.defjvps(lambda tangent, _, log_stay: -tangent * exp(log_stay))

@@ -1,156 +1,207 @@
-"""How cohorts leave over a stretch of time, for each kind of chain.
+"""The kernel: how the cohorts of some blocks leave over one panel of a rule.
 
-Ages and lengths are `[cohort, cell]`. A factor on the hazards is `[channel, cell]`, or one for each
-cohort too.
+An item is one block in one cell, for one unit of states. Items lie on the last axis, which
+vectorises. Exits are integrals against a distribution function and are taken by parts, so they
+conserve mass exactly and are finite where a density is not.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._model.logspace import quotient
-from .elementary import exp
-from .hazards import Hazards
-from .linear import combine
-from .quadrature import Rule, Spread
+from .elementary import exp, gone
+from .hazards import Hazards, Local
+from .linear import added, stored
+from .quadrature import gauss
 from .scaled import EMPTY, headroom
+from .scheme import OLD_RATE, YOUNG_RATE, Panel
 
-# Where the relative errors of a difference and of the midpoint rule meet, in float32.
-_BRIEF = 5e-3
+# Where the relative errors of a difference and of the trapezoid rule meet, in float32.
+_BRIEF = 4e-3
+
+
+class Tile(NamedTuple):
+    """Items that share a rule: the age of each block's young edge, its width, and its cell's."""
+
+    unit: Int[Array, " item"] | None
+    edge: Float[Array, " item"]
+    block: Float[Array, " item"]
+    cell: Float[Array, " item"]
+    rule: Int[Array, ""] | None  # None where no rate is ever wanted
 
 
 class Leaving(NamedTuple):
-    """P(a cohort has left by a channel by each point) is `cdf` plus the integral of `density`.
+    """P(a cohort has left by a way by each point) is `cdf` plus the integral of `density`.
 
-    The density, which is smooth and often None, is per unit of the stretch.
-    `log_stay` is log P(it has not left by each point).
+    `log_stay` is log P(it has not left by the last point).
     """
 
-    cdf: Float[Array, "channel point cohort cell"]
-    density: Float[Array, "channel node cohort cell"] | None
-    log_stay: Float[Array, "state point cohort cell"]
+    cdf: Float[Array, "member way point cohort item"]
+    density: Float[Array, "member way point cohort item"] | None
+    log_stay: Float[Array, "member cohort item"]
 
 
-def _scale(by_channel: Array, factor: Array | None) -> Array:
-    if factor is None:
-        return by_channel
-    between = range(1, 1 + by_channel.ndim - factor.ndim)
-    return by_channel * jnp.expand_dims(factor[: len(by_channel)], between)
+def pooled(by_way: Array) -> Array:
+    """The sum over each state's ways, which keeps their axis."""
+    return added(by_way[:, way : way + 1] for way in range(by_way.shape[1]))
 
 
-@jax.custom_jvp
-def _gone(log_stay: Array) -> Array:
-    """`-expm1`, at the price of one exponential."""
-    series = 1.0
-    for term in range(7, 1, -1):
-        series = 1 + log_stay * (1 / term) * series
-    small = 0.04 if jnp.finfo(log_stay.dtype).bits == 64 else 0.4
-    return jnp.where(jnp.abs(log_stay) < small, -log_stay * series, 1 - exp(log_stay))
+def _part(part: Array, whole: Array) -> Array:
+    """A share that serves as a point of expansion. Any will do where next to nothing happens."""
+    felt = jnp.abs(whole) > math.exp(-headroom(whole) / 2)
+    return quotient(jnp.where(felt, part, 0), jnp.where(felt, whole, 0))
 
 
-_gone.defjvps(lambda tangent, _, log_stay: -exp(log_stay) * tangent)
+def mixed(logs: Array) -> tuple[Array, Array]:
+    """From the log of each way's weight times its survival: their shares, and their log sum."""
+    top = stop_gradient(logs.max(1, keepdims=True))
+    relative = exp(logs - top)
+    total = pooled(relative)
+    return relative / total, jnp.where(top == EMPTY, 0, top + jnp.log(total))
 
 
-def _since_start(logs: Array) -> Array:
-    return logs[:, 1:] - logs[:, :1]
+def with_slope(
+    hazards: Hazards, local: Local, unit: Array | None, ages: Array, stretch: Array | None
+) -> tuple[Array, Array]:
+    """Each way's log survival, and its derivative in age times `stretch` (or itself again)."""
+    factor = None if hazards.kind == "drawn" else local.log_factor
+
+    def at(ages: Array) -> Array:
+        return hazards.log_survival(local.parameters, factor, unit, ages)
+
+    if stretch is None:
+        return (logs := at(ages)), logs
+    return jax.jvp(at, (ages,), (jnp.broadcast_to(stretch, ages.shape),))
 
 
-def _ratio(part: Array, whole: Array) -> Array:
-    """A share that serves only as a point of expansion, and so needs no gradient."""
-    return quotient(*stop_gradient((part, whole)))
+def cause_specific(local: Local, logs: Array, slope: Array, partial: Array) -> tuple[Array, Array]:
+    """Ways that are drawn on entry, restated as competing hazards on which the factors act.
 
-
-def _drawn(hazards: Hazards, logs: Array) -> tuple[Array, Array]:
-    """P(each channel was drawn | the stay has lasted), and the state's log survival."""
-    assert hazards.log_weight is not None
-    joint = logs + hazards.log_weight.reshape(-1, *[1] * (logs.ndim - 1))
-    top = stop_gradient(jnp.stack(hazards.members(joint, 10 * EMPTY)).max(0))
-    relative = exp(joint - hazards.of_source(top))
-    total = hazards.by_state(relative)
-    living = total > 0
-    total = jnp.where(living, total, 1)
-    return relative / hazards.of_source(total), jnp.where(living, top + jnp.log(total), 0)
-
-
-def _competing(hazards: Hazards, drop: Array, rule: Rule) -> Leaving:
-    """From each channel's change of log survival at the points.
-
-    By parts, a channel's exits are `-drop * stay` plus the integral of its part of the total drop
-    against `twice`, which is bounded however sharp the laws are. Only the departure of that part
-    from a fixed share needs quadrature. It sums to zero over a state, so mass is conserved exactly.
+    Gives their drops since the first point, and their slopes. A factor that changed within the
+    cell would enter here too, since only its departure from a constant needs quadrature.
     """
-    total = hazards.pooled(drop)
-    stay = exp(total)
-    twice = _gone(total) + stay * total
-    share = _ratio(drop[:, -1:], total[:, -1:])
-    felt = total[:, :-1] < -np.exp(-headroom(total) / 2)
-    departure = jnp.where(felt, drop[:, :-1] / jnp.where(felt, total[:, :-1], -1) - share, 0)
-    density = departure * combine(rule.slope, twice)
-    return Leaving(share * twice - stay * drop, density, hazards.by_state(drop))
+    assert local.log_weight is not None and local.log_factor is not None
+    chance, log_stay = mixed(logs + local.log_weight[:, :, None, None])
+    slope = (chance * slope)[:, :, 1:]
+    total = pooled(slope)
+    share = _part(slope[:, :, -1:], total[:, :, -1:])
+    excess = jnp.einsum("pqc,mwqci->mwpci", partial, slope - share * total, precision="highest")
+    factor = jnp.exp(local.log_factor)[:, :, None, None]
+    return (share * (log_stay[:, :, 1:] - log_stay[:, :, :1]) + excess) * factor, slope * factor
 
 
-def _cause_specific(hazards: Hazards, ages: Array, length: Array, rule: Rule) -> Array:
-    """Channels that are drawn on entry, restated as the drops of competing hazards."""
-    logs, slope = hazards.with_slope(ages)
-    chance, log_stay = _drawn(hazards, logs)
-    slope = (chance * slope)[:, 1:-1] * length
-    total = hazards.pooled(slope)
-    share = _ratio(slope[:, :1], total[:, :1])
-    excess = combine(rule.partial, slope - share * total)
-    return share * hazards.of_source(_since_start(log_stay)) + excess
-
-
-def _without_cancellation(
-    hazards: Hazards, drop: Array, start: Array, age: Array, length: Array, rule: Rule
-) -> Array:
+def _drops(hazards: Hazards, logs: Array, slope: Array, ages: Array, along: Array) -> Array:
     """Over a stretch that is brief for its age, float32 keeps more digits of the slope."""
-    brief = (length < _BRIEF * age) & (drop[:, -1:] > _BRIEF * start)
-    slope = hazards.with_slope(jnp.where(length < _BRIEF * age, age + length / 2, 1))[1]
-    return jnp.where(brief, (slope * length)[:, None] * rule.points[:, None, None], drop)
+    drop = logs[:, :, 1:]
+    drop = drop - hazards.spread(logs[:, :, :1], drop.shape)
+    if jnp.finfo(ages.dtype).bits == 64:
+        return drop
+    brief = jnp.abs(ages[1:] - ages[:1]) < _BRIEF * ages[:1]
+    brief = brief & (jnp.abs(drop) < -_BRIEF * logs[:, :, :1])
+    return jnp.where(brief, (slope[:, :, 1:] + slope[:, :, :1]) * along[1:, :, None] / 2, drop)
 
 
-def leave(hazards: Hazards, factor: Array | None, age: Array, length: Array, rule: Rule) -> Leaving:
-    """The fate of each cohort at the rule's points."""
-    ages = age + length * np.append(0.0, rule.points)[:, None, None]
-    if hazards.kind == "drawn" and factor is not None:
-        return _competing(
-            hazards, _scale(_cause_specific(hazards, ages, length, rule), factor), rule
+def _temper(tile: Tile, fall: Array) -> tuple[Array, Array]:
+    """For a rate at an instant: a factor on the hazards, and the factor that undoes it.
+
+    A young block counts as a polynomial density times the survival function. Where merging may
+    have bent that shape, the hazard is tempered until survival falls by about e over the block, or
+    dividing by it would magnify the error.
+    """
+    young = (tile.rule == YOUNG_RATE) & (tile.block > 0)
+    softer = 1 + jnp.where(young & (tile.edge > 0), fall, 0)
+    return 1 / softer, softer / jnp.where(young, tile.block, 1)
+
+
+def leave(
+    hazards: Hazards, local: Local, tile: Tile, panel: Panel, first: Array, share: Array | None
+) -> tuple[Leaving, Array | None]:
+    """Also gives each way's `share` of competing exits, which the `first` panel fixes."""
+    ages = tile.edge + tile.block * panel.in_block[..., None] + tile.cell * panel.in_cell[..., None]
+    stretch, rough = tile.cell * panel.reach[:, None], jnp.finfo(ages.dtype).bits < 64
+    if tile.rule is not None:  # Age 0 is a limit from above.
+        least = jnp.where(tile.rule == OLD_RATE, 1e-15 if rough else 1e-50, 0)
+        ages = jnp.where(ages > 0, ages, ages + least)
+        stretch += jnp.where(tile.rule == YOUNG_RATE, tile.block, tile.rule == OLD_RATE)
+
+    def once(values: Array) -> Array:
+        return stored(values) if hazards.backwards else values
+
+    wanted = share is not None or tile.rule is not None or rough
+    logs, slope = with_slope(hazards, local, tile.unit, ages, stretch if wanted else None)
+    logs, slope = once(logs), once(slope)
+    if panel.partial is None:
+        drop, rate, slope = (
+            _drops(hazards, logs, slope, ages, panel.along),
+            slope[:, :, :1],
+            slope[:, :, 1:],
         )
-    logs = hazards.log_survival(ages)
-    drop = _since_start(logs)
-    if jnp.finfo(ages.dtype).bits < 64:
-        drop = _without_cancellation(hazards, drop, logs[:, :1], age, length, rule)
-    drop = _scale(drop, factor)
-    if hazards.kind == "competing":
-        return _competing(hazards, drop, rule)
-    if hazards.kind == "single":
-        return Leaving(_gone(drop), None, hazards.by_state(drop))
-    chance, log_stay = _drawn(hazards, logs)
-    return Leaving(chance[:, :1] * _gone(drop), None, _since_start(log_stay))
+    else:
+        drop, slope = cause_specific(local, logs, slope, panel.partial)
+        rate = slope[:, :, -1:]
+    undo, shape = jnp.ones(()), drop.shape
+    if tile.rule is not None:
+        if panel.partial is None:
+            nodes = gauss(ages.shape[1]).nodes
+            fall = (logs[:, :, :1, :1] - logs[:, :, :1, -1:]) / (float(nodes[-1] - nodes[0]) or 1)
+        else:
+            fall = (drop[:, :, -2:-1] - drop[:, :, -1:])[:, :, :, :1]
+        temper, undo = _temper(tile, fall if share is None else pooled(fall))
+        drop = drop * hazards.spread(temper, shape)
+    drop = once(drop)
+    total = drop if share is None else once(pooled(drop))
+    log_stay = total[:, :, -1:]
+    if tile.rule is not None:
+        total = jnp.where(total < headroom(total), total, headroom(total))
+    cdf, density = gone(total), None
+    if share is not None:
+        # Only a way's departure from its fixed share needs quadrature, and it sums to 0.
+        share = jnp.where(first, _part(drop[:, :, -1:], total[:, :, -1:]), share)
+        shares = hazards.spread(share, shape)
+        excess = once((drop - shares * total) * exp(total))
+        cdf, density = shares * cdf - excess, excess * once(pooled(slope))
+        if tile.rule is not None:
+            density = density / jnp.where(
+                (tile.rule == YOUNG_RATE) & (tile.block > 0), tile.block, 1
+            )
+    if tile.rule is not None:
+        cdf = jnp.where(
+            tile.rule == OLD_RATE, -hazards.spread(rate, shape), cdf * hazards.spread(undo, shape)
+        )
+    if hazards.kind == "drawn" and share is None:
+        assert local.log_weight is not None
+        joint = logs[:, :, :1] + local.log_weight[:, :, None, None]
+        chance, before = mixed(joint)
+        cdf, log_stay = chance * cdf, mixed(joint - before + log_stay)[1]
+    if tile.rule is not None:
+        log_stay = jnp.where(tile.rule < YOUNG_RATE, log_stay, 0)
+    if density is not None:  # or XLA would work these out anew for each node that shares them
+        cdf, density = stored(cdf), stored(density)
+    return Leaving(cdf, density, log_stay[:, 0, 0]), share
 
 
-def share_out(leaving: Leaving, spread: Spread) -> Float[Array, "channel order ..."]:
-    """Exits as masses at the nodes of a block. A spread may span the cohorts' axis too."""
-
-    def apply(weights: np.ndarray, values: Array) -> Array:
-        channels, points, cohorts, cells = values.shape
-        rest = points * cohorts // weights.shape[1]
-        shared = combine(weights, values.reshape(channels, weights.shape[1], rest * cells))
-        return shared.reshape(channels, len(weights) * rest // cohorts, cohorts, cells)
-
-    exits = apply(spread.by_parts, leaving.cdf)
-    return exits if leaving.density is None else exits + apply(spread.direct, leaving.density)
+def share_out(leaving: Leaving, panel: Panel) -> Float[Array, "member way cohort node item"]:
+    """The panel's part of the exits, as masses at the cell's nodes."""
+    pairs = [(panel.by_parts, leaving.cdf), (panel.direct, leaving.density)]
+    return added(
+        weights[point, :, :, None] * values[:, :, point, :, None]
+        for weights, values in pairs
+        if values is not None
+        for point in range(len(weights))
+    )
 
 
-def hazard(hazards: Hazards, factor: Array | None, age: Array) -> Float[Array, "channel ..."]:
-    """The rate of leaving by each channel at these ages. Age 0 is a limit from above."""
-    least = 1e-50 if jnp.finfo(age.dtype).bits == 64 else 1e-15
-    logs, slope = hazards.with_slope(jnp.where(age > 0, age, least))
-    if hazards.kind == "drawn":
-        slope = slope * _drawn(hazards, logs)[0]
-    return -_scale(slope, factor)
+def share_back(by_exits: Array, by_stay: Array, panel: Panel, dense: bool) -> Leaving:
+    """The transpose of `share_out`."""
+
+    def back(weights: Array) -> Array:
+        nodes = range(weights.shape[-1])
+        return added(weights[:, :, n, None] * by_exits[:, :, None, :, n] for n in nodes)
+
+    return Leaving(back(panel.by_parts), back(panel.direct) if dense else None, by_stay)

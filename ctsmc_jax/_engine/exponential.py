@@ -5,100 +5,95 @@ its size, as a large one. A cell with too many jumps for the sum is halved, and 
 """
 
 import math
-from functools import reduce
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.lax import stop_gradient
 from jaxtyping import Float, Inexact
-from scipy.special import gammaln
 
 from .elementary import exp
-from .linear import matmul
+from .linear import added, matmul
+from .loops import repeat
 
+# Up to this many states, products are quickest with the cells on the last axis.
+FEW_STATES = 8
 # Terms of a series, and the expected jumps at which it errs by 1e-16.
 _TERMS, _RADIUS = 11, 0.25
 _SHARED_TERMS, _SHARED_RADIUS = 44, 8.0
-# The squarings between two of these counts are skipped if no cell needs them.
-_STAGES = 0, 5, 70
+# A loop of fixed length squares in this many rounds, this many times in each.
+_ROUNDS, _IN_A_ROUND = 16, 8
 
 
 def _product(left: Array, right: Array) -> Array:
-    """Matrix products with the cells on the last axis, which vectorises when states are few."""
-    if len(left) > 8:
+    if len(left) > FEW_STATES:
         return matmul(left.transpose(2, 0, 1), right.transpose(2, 0, 1)).transpose(1, 2, 0)
-    return reduce(jnp.add, (left[:, via, None] * right[via] for via in range(len(left))))
+    return added(left[:, via, None] * right[via] for via in range(len(left)))
 
 
-def _halvings(excess: Array, fewest: int) -> Array:
-    return jnp.clip(jnp.ceil(jnp.log2(stop_gradient(excess))), fewest, _STAGES[-1])
+def _halved(size: Array, fewest: int) -> tuple[Array, Array]:
+    """How often to halve each size to bring it to 1 or less, and the factor that this makes."""
+    size = stop_gradient(size)
+    halvings = jnp.maximum(jnp.ceil(jnp.log2(jnp.where(size < jnp.inf, size, 1))), fewest)
+    return halvings, jnp.exp2(-halvings)
 
 
-def _squared(power: Array, squarings: Array, stochastic: bool, stages: tuple[int, ...]) -> Array:
-    def square(power: Array, done: Array) -> tuple[Array, None]:
+def _squared(power: Array, squarings: Array, stochastic: bool, fixed: bool) -> Array:
+    def square(done: Array, power: Array) -> Array:
         squared = _product(power, power)
         if stochastic:
-            squared = squared / stop_gradient(squared.sum(1, keepdims=True))
-        return jnp.where(done < squarings, squared, power), None
+            squared = squared / stop_gradient(added(squared.swapaxes(0, 1)))[:, None]
+        return jnp.where(done < squarings, squared, power)
 
-    def rest(power: Array) -> Array:
-        power = lax.scan(square, power, jnp.arange(stages[0], stages[1]))[0]
-        return _squared(power, squarings, stochastic, stages[1:])
+    most, limit = squarings.max().astype(jnp.int32), _ROUNDS * _IN_A_ROUND
+    if not fixed:
+        return repeat(square, power, most, limit, False)
 
-    if len(stages) == 1:
-        return power
-    recomputed = jax.checkpoint(rest)  # pyright: ignore[reportPrivateImportUsage]
-    return lax.cond(squarings.max() > stages[0], recomputed, lambda same: same, power)
+    def one_round(number: Array, power: Array) -> Array:
+        done = number * _IN_A_ROUND
+        return repeat(lambda n, p: square(done + n, p), power, most - done, _IN_A_ROUND, True)
+
+    power = repeat(one_round, power, -(-most // _IN_A_ROUND), _ROUNDS, True)
+    return power * jnp.where(squarings > limit, jnp.nan, 1)
 
 
-def exponential(generator: Inexact[Array, "state state cell"], stochastic: bool) -> Array:
+def exponential(
+    generator: Inexact[Array, "state state cell"], stochastic: bool, fixed: bool
+) -> Array:
     """exp(generator). Rows of a `stochastic` one are held to a sum of 1 against rounding."""
-    identity = jnp.eye(len(generator))[..., None]
-    fastest = stop_gradient(-(generator.real * identity).sum(1).min(0))
-    squarings = _halvings(fastest / _RADIUS, 1)
-    shrink = jnp.exp2(-squarings)
-    work = (generator + fastest * identity) * shrink
+    diagonal = np.eye(len(generator), dtype=bool)[..., None]
+    fastest = stop_gradient(jnp.where(diagonal, -generator.real, 0).max((0, 1)))
+    squarings, shrink = _halved(fastest / _RADIUS, 1)
+    work = jnp.where(diagonal, generator + fastest, generator) * shrink
 
-    def add_term(series: Array, term: Array) -> tuple[Array, None]:
-        return identity + _product(work, series) / term, None
+    def add_term(series: Array, inverse: Array) -> tuple[Array, None]:
+        return _product(work, series) * inverse + diagonal, None
 
-    series = lax.scan(add_term, identity + work / _TERMS, jnp.arange(_TERMS - 1.0, 0, -1))[0]
-    return _squared(series * jnp.exp(-fastest * shrink), squarings, stochastic, _STAGES)
+    inverses = jnp.asarray(1 / np.arange(_TERMS - 1.0, 0, -1), fastest.dtype)
+    series = lax.scan(add_term, work / _TERMS + diagonal, inverses)[0]
+    return _squared(series * jnp.exp(-fastest * shrink), squarings, stochastic, fixed)
 
 
-class Series(NamedTuple):
-    """The terms of one generator's series, which cells of any width share in one matrix product."""
+def shared_exponential(
+    rates: Float[Array, "state state"], width: Float[Array, " cell"], fixed: bool
+) -> Float[Array, "state state cell"]:
+    """For cells of one generator, which share the terms of its series in one matrix product."""
+    states, leaving = len(rates), rates.sum(1)
+    fastest = stop_gradient(jnp.where(leaving.max() > 0, leaving.max(), 1))
+    step = rates / fastest + jnp.diag(1 - leaving / fastest)
+    # More terms for more states keep the digits of entries that take many jumps.
+    side = math.ceil(math.sqrt(_SHARED_TERMS + min(states, 36)))
 
-    terms: Float[Array, "term state state"]
-    fastest: Float[Array, ""]
+    def multiply(term: Array, ratio: Array) -> tuple[Array, Array]:
+        return matmul(term, step) * ratio, term
 
-    @classmethod
-    def of(cls, rates: Float[Array, "state state"]) -> "Series":
-        states, leaving = len(rates), rates.sum(1)
-        fastest = stop_gradient(jnp.where(leaving.max() > 0, leaving.max(), 1))
-        step = rates / fastest + jnp.diag(1 - leaving / fastest)
-        # More terms for more states keep the digits of entries that take many jumps.
-        count = math.ceil(math.sqrt(_SHARED_TERMS + min(states, 36))) ** 2
-
-        def multiply(power: Array, _: None) -> tuple[Array, Array]:
-            return matmul(power, step), power
-
-        powers = lax.scan(multiply, jnp.eye(states, dtype=rates.dtype), length=count)[1]
-        index = np.arange(count)[:, None, None]
-        weights = np.exp(index * np.log(_SHARED_RADIUS) - gammaln(index + 1))
-        return cls(powers * weights.astype(rates.dtype), fastest)
-
-    def over(self, width: Float[Array, " cell"]) -> Float[Array, "state state cell"]:
-        """exp(generator * width)"""
-        count, states, _ = self.terms.shape
-        part = self.fastest * width / _SHARED_RADIUS
-        squarings = _halvings(part, 0)
-        part, side = part * jnp.exp2(-squarings), math.isqrt(count)
-        low = jnp.stack([part**power for power in range(side)]) * exp(-_SHARED_RADIUS * part)
-        high = jnp.stack([part ** (side * power) for power in range(side)])
-        weights = (high[:, None] * low).reshape(count, -1)
-        matrix = matmul(self.terms.reshape(count, -1).T, weights).reshape(states, states, -1)
-        return _squared(matrix, squarings, True, _STAGES)
+    ratios = jnp.asarray(_SHARED_RADIUS / np.arange(1, side**2 + 1), rates.dtype)
+    terms = lax.scan(multiply, jnp.eye(states, dtype=rates.dtype), ratios)[1]
+    part = fastest * width / _SHARED_RADIUS
+    squarings, shrink = _halved(part, 0)
+    part = part * shrink
+    low = jnp.stack([part**power for power in range(side)]) * exp(-_SHARED_RADIUS * part)
+    high = jnp.stack([part ** (side * power) for power in range(side)])
+    weights = (high[:, None] * low).reshape(side**2, -1)
+    matrix = matmul(terms.reshape(side**2, -1).T, weights).reshape(states, states, -1)
+    return _squared(matrix, squarings, True, fixed)

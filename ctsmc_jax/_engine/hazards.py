@@ -1,11 +1,12 @@
-"""A chain's laws, stacked by family and evaluated on arrays of ages.
+"""A chain as arrays: for each state its ways out, each a law and a row of `route`.
 
-A channel is one way out of a state: a law, and a row of `route` that says where it leads.
+The laws' numbers lie in one array, so a law may have other numbers in each step of a sweep, and
+each step gets its own derivative in them. Only the families' structures are compiled in.
 """
 
 import dataclasses
-import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,187 +14,252 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
+from .._arrays import AnyArray, float_dtype, namespace
 from .._model.channels import Channels
 from .._model.laws import Weibull
 from .._model.logspace import quotient
+from .._model.waiting import is_built_in
 from .elementary import exp, positive_log
-from .linear import combine, reachable
+from .linear import spread
 from .scaled import EMPTY
 from .tables import Table, tabulate
 
-# For few channels a matrix product beats gathering, and so does its transpose.
-_MOST_POOLED_BY_PRODUCT = 64
+
+class Ways(NamedTuple):
+    """Everything in a chain that has a derivative. A state with fewer ways has zeros for the rest.
+
+    Where the way is drawn on entry, `weight` is its probability.
+    """
+
+    parameters: Float[AnyArray, "*step state way parameter"]
+    route: Float[AnyArray, "*step state way state"]
+    weight: Float[AnyArray, "*step state way"] | None
+
+
+class Laws(eqx.Module):
+    """The laws of one structure. `ways` are their flat places, and `rest` their other leaves."""
+
+    rest: list[Any]
+    table: Table | None
+    ways: tuple[int, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
+    kind: type = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes if shape is not None)
+
+    def of_scalars(self, leaves: list[Array]) -> Any:
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def build(self, parameters: Float[Array, "parameter ..."]) -> Any:
+        """The law with these numbers. Further axes become those of its scalar leaves."""
+        leaves, end = list(self.rest), 0
+        for place, shape in enumerate(self.shapes):
+            if shape is not None:
+                start, end = end, end + math.prod(shape)
+                leaves[place] = parameters[start:end].reshape(shape + parameters.shape[1:])
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 class Hazards(eqx.Module):
-    """The channels of a chain, ordered so that laws of one family lie together.
+    """A chain's ways out. Its states are worked on in `units`: all in one, or each in its own."""
 
-    Last come the channels of states that no jump enters, which need no history. `before_those`
-    counts how many laws of each family come before them.
-    """
+    ways: Ways
+    families: tuple[Laws, ...]
+    kind: str = eqx.field(static=True)
+    units: int = eqx.field(static=True)
+    backwards: bool = eqx.field(static=True, default=False)
 
-    families: tuple[Any, ...]
-    route: Float[Array, "channel state"]
-    log_weight: Float[Array, " channel"] | None
-    reach: Bool[Array, "state state"]
-    source: tuple[int, ...] = eqx.field(static=True)
-    drawn: bool = eqx.field(static=True)
-    before_those: tuple[int, ...] = eqx.field(static=True)
+    def spread(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """As it is, to be broadcast; but for a kernel that is transposed, quickly summed."""
+        return spread(values, shape) if self.backwards else values
 
     @property
-    def kind(self) -> str:
-        """With one channel a state, nothing competes."""
-        several = len(set(self.source)) < len(self.source)
-        return "single" if not several else "drawn" if self.drawn else "competing"
+    def living(self) -> np.ndarray:
+        """Which units hold a state that can be left."""
+        ways = [way for family in self.families for way in family.ways]
+        per_unit = math.prod(self.ways.route.shape[:2]) // self.units
+        return np.isin(np.arange(self.units), np.array(ways, int) // per_unit)
 
     @property
-    def entered(self) -> "Hazards":
-        """The channels of the states that can be entered."""
-        count = sum(self.before_those)
-        if count == len(self.source):
-            return self
-        kept = zip(self.families, self.before_those, strict=True)
-        return dataclasses.replace(
-            self,
-            families=tuple(_first(family, size) for family, size in kept if size),
-            route=self.route[:count],
-            log_weight=None if self.log_weight is None else self.log_weight[:count],
-            source=self.source[:count],
-        )
+    def costly(self) -> bool:
+        return any(family.kind._tabulate for family in self.families)
 
-    def filled(self, by_first_channels: Array) -> Array:
-        """With zeros for the channels that `entered` leaves out."""
-        missing = len(self.source) - len(by_first_channels)
-        return jnp.pad(by_first_channels, [(0, missing)] + [(0, 0)] * (by_first_channels.ndim - 1))
+    def tabulated(self, degree: int) -> "Hazards":
+        """With tables of this degree in place of the costly laws."""
+        flat = self.ways.parameters.reshape(-1, self.ways.parameters.shape[-1])
 
-    @property
-    def states(self) -> int:
-        return self.route.shape[1]
+        def with_table(laws: Laws) -> Laws:
+            if not laws.kind._tabulate:
+                return laws
+            table = tabulate(laws.build, flat[np.array(laws.ways), : laws.size], degree)
+            return dataclasses.replace(laws, table=table)
 
-    def log_survival(self, ages: Array) -> Float[Array, "channel *ages"]:
-        """Each channel's own law. A law never sees age 0, where its gradient may be NaN."""
-        values = [_evaluate(family, ages) for family in self.families]
-        return jnp.concatenate(values) if values else jnp.zeros((0, *ages.shape))
+        return dataclasses.replace(self, families=tuple(map(with_table, self.families)))
 
-    def with_slope(self, ages: Array) -> tuple[Array, Array]:
-        """`log_survival`, and its derivative in age."""
-        return jax.jvp(self.log_survival, (ages,), (jnp.ones_like(ages),))
-
-    def of_source(self, by_state: Array) -> Array:
-        """[state, ...] -> [channel, ...]"""
-        if self.source == tuple(range(len(self.source))):
-            return by_state[: len(self.source)]
-        return by_state[np.array(self.source)]
-
-    def members(self, by_channel: Array, fill: float) -> list[Array]:
-        """[channel, ...] -> each state's first channel, its second, ...; `fill` if it has none."""
-        if self.source == tuple(range(self.states)):
-            return [by_channel]
-        owned = [np.flatnonzero(np.equal(self.source, x)) for x in range(self.states)]
-        columns = []
-        for rank in range(max(map(len, owned))):
-            index = np.array([own[rank] if rank < len(own) else -1 for own in owned])
-            present = (index >= 0).reshape(-1, *[1] * (by_channel.ndim - 1))
-            columns.append(jnp.where(present, by_channel[np.maximum(index, 0)], fill))
-        return columns or [jnp.full((self.states, *by_channel.shape[1:]), fill)]
-
-    def by_state(self, by_channel: Array) -> Array:
-        """[channel, ...] -> [state, ...], summed over each state's channels."""
-        first, *others = self.members(by_channel, 0.0)
-        return sum(others, first)
-
-    def pooled(self, by_channel: Array) -> Array:
-        """Each channel's value replaced by the sum over its state."""
-        if len(self.source) > _MOST_POOLED_BY_PRODUCT:
-            return self.of_source(self.by_state(by_channel))
-        return combine(np.equal.outer(self.source, self.source), by_channel[None])[0]
+    def log_survival(
+        self,
+        parameters: Float[Array, "member way parameter item"],
+        log_factor: Float[Array, "member way item"] | None,
+        unit: Int[Array, " item"] | None,
+        ages: Float[Array, "point cohort item"],
+    ) -> Float[Array, "member way point cohort item"]:
+        """Of each way's own law, with its hazard times the factor. Finite, and 0 at age 0."""
+        members, ways = parameters.shape[:2]
+        count, units = members * ways, 1 if unit is None else self.units
+        parameters, parts = parameters.reshape(count, *parameters.shape[2:]), []
+        every = self.ways.parameters.reshape(count * units, parameters.shape[1])
+        for laws in self.families:
+            index = np.full(count * units, -1, np.int32)
+            index[list(laws.ways)] = np.arange(len(laws.ways))
+            places = np.flatnonzero((index.reshape(units, count) >= 0).any(0))
+            index, own = index.reshape(units, count).T[places], _some(parameters, places)
+            which = index if unit is None else jnp.asarray(index)[:, unit]
+            own, present = own[:, : laws.size], (ages > 0)[None]
+            if (index < 0).any():  # Another unit's numbers would make no sense to this law.
+                spare = jax.lax.stop_gradient(every[laws.ways[0], : laws.size, None])
+                own = jnp.where(which[:, None] >= 0, own, spare)
+                present = present & (which >= 0)[:, None, None]
+            factor = None if log_factor is None else _some(log_factor.reshape(count, -1), places)
+            parts.append((places, _evaluate(self.spread, laws, own, which, factor, ages, present)))
+        return _joined(parts, count, ages).reshape(members, ways, *ages.shape)
 
 
-class Modified(NamedTuple):
-    """What covariates do to the channels: a factor on each hazard (or None), and new routes."""
-
-    factor: Float[Array, "channel cell"] | None
-    route: Float[Array, "channel state #cell"]
+def _some(by_way: Array, places: np.ndarray) -> Array:
+    consecutive = places[-1] - places[0] + 1 == len(places)
+    return by_way[places[0] : places[-1] + 1] if consecutive else by_way[places]
 
 
-def modify(hazards: Hazards, log_ratios: Array | None) -> Modified:
-    """Apply `log_ratios[x, y, cell]` to the hazard of each jump x -> y."""
-    route = hazards.route[..., None]
-    if log_ratios is None:
-        return Modified(None, route)
-    scaled = route * jnp.exp(hazards.of_source(log_ratios))
-    before, after = route.sum(1), scaled.sum(1)
-    factor = jnp.where(before > 0, after, 1) / jnp.where(before > 0, before, 1)
-    return Modified(factor, quotient(scaled, factor[:, None]))
+def _joined(parts: list[tuple[np.ndarray, Array]], count: int, like: Array) -> Array:
+    """Each family's values in their places, and zeros in any other."""
+    total = jnp.zeros((count, *like.shape), like.dtype)
+    for number, (places, values) in enumerate(parts):
+        if places[-1] - places[0] + 1 == len(places):
+            room = [(int(places[0]), int(count - 1 - places[-1]))] + [(0, 0)] * like.ndim
+            values = values if len(places) == count else jnp.pad(values, room)
+        else:
+            nearest = np.searchsorted(places, np.arange(count)).clip(0, len(places) - 1)
+            there = np.isin(np.arange(count), places).reshape(-1, *[1] * like.ndim)
+            values = jnp.where(there, values[nearest], 0)
+        total = total + values if number else values
+    return total
 
 
-def _evaluate(family: Any, ages: Array) -> Array:
-    """Finite, and 0 at age 0."""
-    positive = ages > 0
-    safe, largest = jnp.where(positive, ages, 1), float(jnp.finfo(ages.dtype).max) / 1e8
-    if type(family) in (Weibull, Table):
-        log_age = positive_log(safe)
-        # With the guards before the exponential, each loop that reads it need not repeat them.
-        logs = jax.vmap(lambda law: law._log_cumulative_hazard(log_age))(family)
-        bend = math.log(largest) - 10  # beyond it the hazard is absurd, but still not 0
-        logs = jnp.where(logs < bend, logs, bend + jnp.minimum(1e-3 * (logs - bend), 10))
-        return -exp(jnp.where(positive, logs, -jnp.inf))
-    if isinstance(family, list):
-        logs = family[0].log_survival(safe)[None]
-    else:
-        logs = jax.vmap(lambda law: law.log_survival(safe))(family)
-    return jnp.where(positive, jnp.where(logs < -largest, -largest, logs), 0)
-
-
-def _stack(laws: list[Any], degree: int | None) -> Any:
-    """One law with a leading axis. A user's law may hold anything, so it stands alone in a list."""
-    if not all(map(eqx.is_inexact_array, jax.tree.leaves(laws))) or not jax.tree.leaves(laws):
-        return laws
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *laws)
-    if degree is not None and laws[0]._tabulate:
-        return jax.vmap(lambda law: tabulate(law, degree))(stacked)
-    return stacked
-
-
-def _first(family: Any, size: int) -> Any:
-    return family if isinstance(family, list) else jax.tree.map(lambda leaf: leaf[:size], family)
-
-
-def _groups(channels: Channels, entered: list[bool]) -> list[list[int]]:
-    """Runs of one family. Few runs compile quickly, so the two halves meet in a shared one."""
-    families = []
-    for index, law in enumerate(channels.laws):
-        leaves, structure = jax.tree.flatten(law)
-        stackable = leaves and all(map(eqx.is_inexact_array, leaves))
-        families.append((structure, *map(jnp.shape, leaves)) if stackable else index)
-    rank = [families.index(family) for family in families]
-    order = sorted(range(len(rank)), key=lambda c: (0, rank[c]) if entered[c] else (1, -rank[c]))
-    return [list(run) for _, run in itertools.groupby(order, rank.__getitem__)]
-
-
-def gather(channels: Channels, degree: int | None, entered: np.ndarray | None = None) -> Hazards:
-    """Stack a chain's laws, and replace the costly ones by tables of this degree, if any.
-
-    `entered` marks the states that need a history; by default all do.
-    """
-    kept = [entered is None or bool(entered[state]) for state in channels.source]
-    groups = _groups(channels, kept)
-    order = np.array([index for group in groups for index in group], int)
-    source = tuple(channels.source[index] for index in order)
-    route = jnp.asarray(channels.route)[order]
-    log_weight = None
-    if channels.weight is not None:
-        weight = jnp.asarray(channels.weight)[order]
-        log_weight = jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1)), EMPTY)
-    owner = np.equal.outer(source, np.arange(route.shape[1]))
-    return Hazards(
-        tuple(_stack([channels.laws[i] for i in group], degree) for group in groups),
-        route,
-        log_weight,
-        reachable((route[:, None] * owner[:, :, None]).sum(0)),
-        source,
-        channels.kind == "drawn",
-        tuple(sum(kept[index] for index in group) for group in groups),
+def _evaluate(
+    widen: Callable[[Array, tuple[int, ...]], Array],
+    laws: Laws,
+    parameters: Float[Array, "law parameter item"],
+    which: Int[AnyArray, "law #item"],
+    log_factor: Float[Array, "law item"] | None,
+    ages: Float[Array, "point cohort item"],
+    present: Array,
+) -> Float[Array, "law point cohort item"]:
+    """A law never sees age 0, where its gradient may be NaN."""
+    safe, shape = jnp.where(ages > 0, ages, 1), (len(parameters), *ages.shape)
+    numbers = (
+        [widen(own[:, None, None], shape) for own in parameters.swapaxes(0, 1)]
+        if laws.size < 9 or laws.table
+        else []
     )
+    # Beyond this the hazard is absurd, and there is room left for its slope.
+    largest = 1e250 if jnp.finfo(ages.dtype).bits == 64 else 1e22
+    factor = None if log_factor is None else widen(log_factor[:, None, None], shape)
+    if laws.table is not None or laws.kind is Weibull:
+        log_age = positive_log(safe)[None]
+        if laws.table is None:
+            logs = laws.of_scalars(numbers)._log_cumulative_hazard(log_age)
+        else:
+            logs = laws.table.look_up(jnp.maximum(which, 0)[:, None, None], tuple(numbers), log_age)
+        # With the guards before the exponential, each loop that reads it need not repeat them.
+        logs, bend = logs if factor is None else logs + factor, math.log(largest) - 10
+        logs = jnp.where(logs < bend, logs, bend + jnp.minimum(1e-3 * (logs - bend), 10))
+        return -exp(jnp.where(present, logs, -jnp.inf))
+    if is_built_in(laws.kind) and all(each == () for each in laws.shapes) and _is_flat(laws):
+        logs = laws.of_scalars(numbers).log_survival(safe[None])
+    else:
+        by_item = jax.vmap(lambda own, age: laws.build(own).log_survival(age), -1, -1)
+        logs = jax.vmap(by_item, (0, None))(parameters, safe)
+    logs = jnp.where(logs < -largest, -largest, logs)
+    if factor is not None:
+        logs = logs * jnp.exp(factor)
+        logs = jnp.where(logs < -largest, -largest, logs)
+    return jnp.where(present, logs, 0)
+
+
+def _is_flat(laws: Laws) -> bool:
+    """Whether the law is a formula in its own fields, which broadcasts."""
+    return not laws.kind._tabulate and len(laws.structure.children()) == len(laws.shapes)
+
+
+def gather(channels: Channels, apart: bool = False) -> Hazards:
+    """In NumPy unless traced. With `apart` each state is a unit, so that it can be left out."""
+    xp, states, source = (
+        namespace(channels),
+        channels.route.shape[1],
+        np.array(channels.source, int),
+    )
+    rank = np.arange(len(source)) - np.searchsorted(source, source)
+    ways = int(rank.max(initial=0)) + 1
+    families: dict[Any, Laws] = {}
+    numbers, sizes = [xp.zeros(1, float_dtype())], []
+    for place, law in zip((source * ways + rank).tolist(), channels.laws, strict=True):
+        leaves, structure = jax.tree.flatten(law)
+        shapes = tuple(leaf.shape if eqx.is_inexact_array(leaf) else None for leaf in leaves)
+        # A user's law may hold anything besides, and then stands alone.
+        key = place if None in shapes or not shapes else (structure, shapes)
+        rest = [None if eqx.is_inexact_array(leaf) else leaf for leaf in leaves]
+        others = families[key].ways if key in families else ()
+        families[key] = Laws(rest, None, (*others, place), structure, shapes, type(law))
+        numbers += [xp.ravel(xp.asarray(leaf)) for leaf in leaves if eqx.is_inexact_array(leaf)]
+        sizes.append(families[key].size)
+    index = np.zeros((states, ways, max(sizes, default=1) or 1), int)
+    for x, way, size, end in zip(source, rank, sizes, np.cumsum(sizes, dtype=int), strict=True):
+        index[x, way, :size] = np.arange(end - size, end) + 1
+    channel = np.zeros((states, ways), int)
+    channel[source, rank] = np.arange(len(source)) + 1
+
+    def by_way(values: AnyArray) -> AnyArray:
+        return xp.concatenate([xp.zeros((1, *values.shape[1:]), values.dtype), values])[channel]
+
+    kind = "single" if ways == 1 else "drawn" if channels.kind == "drawn" else "competing"
+    weight = by_way(channels.weight) if kind == "drawn" else None
+    found = Ways(xp.concatenate(numbers)[index], by_way(channels.route), weight)
+    # Apart, every family is evaluated for every state.
+    return Hazards(
+        found, tuple(families.values()), kind, states if apart and len(families) < 3 else 1
+    )
+
+
+class Local(NamedTuple):
+    """A way's numbers in one step, under that step's covariates."""
+
+    parameters: Float[Array, "... way parameter"]
+    log_factor: Float[Array, "... way"] | None
+    log_weight: Float[Array, "... way"] | None
+
+
+def in_steps(ways: Ways, steps: int) -> Ways:
+    """The same numbers for each step."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (steps, *leaf.shape)), ways)
+
+
+def modify(ways: Ways, log_ratios: Float[Array, "step state state"] | None) -> tuple[Local, Array]:
+    """Apply `log_ratios[x, y]` to the hazard of each jump x -> y. Also gives the new routes."""
+    route, log_weight = ways.route, ways.weight
+    if log_weight is not None:
+        log_weight = jnp.where(
+            log_weight > 0, jnp.log(jnp.where(log_weight > 0, log_weight, 1)), EMPTY
+        )
+    if log_ratios is None:
+        return Local(ways.parameters, None, log_weight), route
+    ratios, before = log_ratios[..., None, :], route.sum(-1)
+    shift = jax.lax.stop_gradient(jnp.where(route > 0, ratios, EMPTY).max(-1))
+    shift = jnp.where(before > 0, shift, 0)
+    scaled = route * jnp.exp(jnp.where(route > 0, ratios - shift[..., None], 0))
+    factor = jnp.where(before > 0, scaled.sum(-1), 1) / jnp.where(before > 0, before, 1)
+    local = Local(ways.parameters, jnp.log(factor) + shift, log_weight)
+    return local, quotient(scaled, factor[..., None])

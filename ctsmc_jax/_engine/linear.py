@@ -1,18 +1,17 @@
-"""The small dense linear algebra of a cell, in forms that vectorise across cells."""
+"""The small dense linear algebra of a cell, in forms that suit a compiler."""
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Inexact
 
 from .._arrays import AnyArray
 
-# From this size on XLA hands a sum to a library that is slower than its own matrix product.
-_LEAST_MULTIPLIED = 4096
 _MOST_EXTRA_TERMS = 60
 
 
@@ -21,20 +20,39 @@ def matmul(left: AnyArray, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-def combine(weights: np.ndarray, values: Array) -> Array:
-    """`weights[i, j]` times `values[batch, j, ...]`, summed over j, with no transposed copy."""
-    flat = values.reshape(*values.shape[:2], int(np.prod(values.shape[2:])))
-    stacked = jnp.broadcast_to(weights.astype(values.dtype), (len(values), *weights.shape))
-    return matmul(stacked, flat).reshape(len(values), len(weights), *values.shape[2:])
+def added(terms: Iterable[Array]) -> Array:
+    """A short sum, written out. Unlike a reduction it joins the loop that makes its terms."""
+    return reduce(operator.add, terms)
 
 
-def dot(left: Array, right: Array, *axes: int) -> Array:
-    """`(left * right).sum(axes)`"""
-    if math.prod(jnp.broadcast_shapes(left.shape, right.shape)) < _LEAST_MULTIPLIED:
-        return (left * right).sum(axes)
-    every = list(range(left.ndim))
-    kept = [axis for axis in every if axis not in axes]
-    return jnp.einsum(left, every, right, every, kept, precision="highest")
+def stored(values: Array) -> Array:
+    """The same finite values, and likewise their derivatives, worked out only once.
+
+    XLA copies cheap arithmetic into every loop that reads its result, but not a division.
+    """
+    return values / (1 + 0 * lax.stop_gradient(values.real))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def spread(values: Array, shape: tuple[int, ...]) -> Array:
+    """A broadcast along neighbouring axes, whose transpose is a matrix product.
+
+    XLA would put all that leads up to a plain sum inside it, in a loop that it cannot vectorise.
+    """
+    return jnp.broadcast_to(values, shape)
+
+
+def _gathered(shape: tuple[int, ...], like: Array, slopes: Array) -> tuple[Array]:
+    axes = [axis for axis, size in enumerate(like.shape) if size != shape[axis]] or [len(shape)]
+    split = slopes.reshape(
+        math.prod(shape[: axes[0]]), math.prod(shape[axes[0] : axes[-1] + 1]), -1
+    )
+    return (
+        matmul(jnp.ones((len(split), 1, split.shape[1]), split.dtype), split).reshape(like.shape),
+    )
+
+
+spread.defvjp(lambda values, shape: (spread(values, shape), values), _gathered)
 
 
 def invert(matrix: Inexact[Array, "n n cell"]) -> Inexact[Array, "n n cell"]:
@@ -55,14 +73,13 @@ def invert(matrix: Inexact[Array, "n n cell"]) -> Inexact[Array, "n n cell"]:
 
 
 def solve_by_series(
-    excess: Callable[[Array], Array], inflow: Inexact[Array, "state order cell"]
-) -> Inexact[Array, "state order cell"]:
+    excess: Callable[[Array], Array], inflow: Inexact[Array, "state order"]
+) -> Inexact[Array, "state order"]:
     """Solve `excess(x) = inflow`, where `excess` is `I - K`, by summing the powers of K.
 
     Each state is summed to its own last digit. Where that takes long, as in a cycle of stays much
     shorter than the cell, the matrix is written out and factorised.
     """
-    states, order, cells = inflow.shape
 
     def settled(total: Array, term: Array) -> Array:
         size = jnp.abs(total).max(1)
@@ -73,24 +90,14 @@ def solve_by_series(
         return carry[0] + 1, carry[1] + term, term
 
     def factorise() -> Array:
-        units = jnp.eye(states * order, dtype=inflow.dtype).reshape(-1, states, order, 1)
-        columns = jax.vmap(excess)(jnp.broadcast_to(units, (len(units), *inflow.shape)))
-        matrix = columns.reshape(len(units), len(units), cells).T
-        return jnp.linalg.solve(matrix, inflow.reshape(-1, cells).T[..., None]).T.reshape(
-            inflow.shape
-        )
+        units = jnp.eye(inflow.size, dtype=inflow.dtype).reshape(-1, *inflow.shape)
+        matrix = jax.vmap(excess)(units).reshape(inflow.size, -1).T
+        return jnp.linalg.solve(matrix, inflow.ravel()).reshape(inflow.shape)
 
     _, total, term = lax.while_loop(
-        lambda carry: (carry[0] < states + _MOST_EXTRA_TERMS) & ~settled(*carry[1:]),
+        lambda carry: (carry[0] < len(inflow) + _MOST_EXTRA_TERMS) & ~settled(*carry[1:]),
         add,
         (jnp.zeros((), jnp.int32), inflow, inflow),
     )
-    return lax.cond(settled(total, term), lambda: total, factorise)
-
-
-def reachable(jump: Float[Array, "state state"]) -> Bool[Array, "state state"]:
-    """Whether one or more jumps lead from each state to each."""
-    reach = jump > 0
-    for _ in range((len(jump) - 1).bit_length()):
-        reach = reach | (reach[:, :, None] & reach[None]).any(1)
-    return reach
+    # A NaN, as from a subject whose mesh is too coarse, is not worth a factorisation.
+    return lax.cond(settled(total, term) | jnp.isnan(inflow).any(), lambda: total, factorise)

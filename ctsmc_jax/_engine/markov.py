@@ -1,112 +1,196 @@
-"""The cell step where every law is exponential: no history, and a matrix exponential a cell."""
+"""The method where every law is exponential: no history, and a matrix exponential for a cell."""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Float, Inexact
 
-from .cell import Cell, Instant, Passage, log_ratios, side_by_side
-from .exponential import Series, exponential
-from .scaled import EMPTY, Alive, capped_exp, from_log, log_size
+from .._arrays import AnyArray, float_dtype
+from .exponential import exponential, shared_exponential
+from .hazards import Hazards, Ways, in_steps
+from .layout.page import Page
+from .layout.pages import Shape
+from .linear import added
+from .loops import scan_lanes
+from .method import Expected, Inputs, Instant
+from .scaled import EMPTY, Seen, capped_exp, from_log, log_size, normalised
 
 
-class Operator(NamedTuple):
-    """The matrix of one cell, as `mantissa * exp(scale)`."""
+class Alive(NamedTuple):
+    """Each state's mass is `mass * exp(scale)`."""
 
-    mantissa: Inexact[Array, "state state cell"]
-    scale: Float[Array, "state state cell"]
-    first: Bool[Array, " cell"]
+    mass: Inexact[Array, " state"]
+    scale: Float[Array, " state"]
+
+
+class Crossing(NamedTuple):
+    """A page as the sweeps saw it. `moves` takes the masses `before` a step to those after it."""
+
+    rates: Float[Array, "step state state"]
+    matrix: Float[Array, "step state state"]
+    closed: AnyArray
+    moves: Float[Array, "step state state"]
+    before: Alive
+    after: Alive
+    weight: Float[Array, "step state"] | None = None
+
+
+def _rates(ways: Ways, log_ratios: Array | None) -> Float[Array, "*step state state"]:
+    count = ways.route.shape[-2]
+    rates = added(ways.parameters[..., w, :1] * ways.route[..., w, :] for w in range(count))
+    return rates if log_ratios is None else rates * jnp.exp(log_ratios)
+
+
+def _total(rates: Array) -> Array:
+    return (
+        added(rates[..., y] for y in range(rates.shape[-1]))
+        if rates.shape[-1] < 9
+        else rates.sum(-1)
+    )
 
 
 class Markov(eqx.Module):
-    """A Markov chain, by its rates. `tilt` is a factor on every counted jump.
+    """`tilt` is a factor on every counted jump. With `pools_scores` all cells share one series.
 
-    Without effects or a tilt, all cells have one generator and share its `series`.
+    With `complete`, states that hold no mass get their backward weights too.
     """
 
-    rates: Float[Array, "state state"]
-    effects: Float[Array, "covariate state state"] | None
-    series: Series | None
-    tilt: Inexact[Array, ""] | None = None
+    hazards: Hazards
+    tilt: Inexact[AnyArray, ""] | None
+    shape: Shape = eqx.field(static=True)
+    pools_scores: bool = eqx.field(static=True)
+    complete: bool = eqx.field(static=True)
+    fixed: bool = eqx.field(static=True, default=False)
 
-    @property
-    def footprint(self) -> int:
-        return 256 + 20 * self.rates.size
+    def begin(self) -> tuple[Alive, np.ndarray]:
+        zeros: AnyArray = np.zeros(len(self.hazards.ways.route), float_dtype())
+        return Alive(zeros if self.tilt is None else zeros.astype(self.tilt.dtype), zeros), zeros
 
-    def begin(self, lanes: int) -> tuple[None, Alive, Array]:
-        states = len(self.rates)
-        dtype = (self.rates if self.tilt is None else self.tilt).dtype
-        alive = Alive(jnp.zeros((states, 1, lanes), dtype), jnp.zeros((states, lanes)))
-        return None, alive, jnp.zeros((states, states, lanes), dtype)
+    def _exponentials(self, generator: Array) -> Array:
+        found = exponential(jnp.moveaxis(generator, 0, -1), self.tilt is None, self.fixed)
+        return jnp.moveaxis(found, -1, 0)
 
-    def _rates(self, cell: Cell) -> Array:
-        ratios = log_ratios(self.effects, cell.covariates)
-        rates = self.rates[..., None] * (1 if ratios is None else jnp.exp(ratios))
-        return jnp.broadcast_to(rates, (*self.rates.shape, len(cell.width)))
+    def _shared(self, rates: Array, width: Array, fixed: bool) -> Array:
+        return jnp.moveaxis(shared_exponential(rates, width, fixed), -1, 0)
 
-    def _generator(self, cell: Cell) -> tuple[Array, Array]:
-        """The generator times the cell's width, and the rates of a jump at an instant."""
-        rates = self._rates(cell)
-        staying = -rates.sum(1) * jnp.eye(len(rates))[..., None]
+    def forward(self, state: Alive, page: Page, inputs: Inputs) -> tuple[Alive, Seen, Crossing]:
+        cell, ways, (count, states) = page.cell, self.hazards.ways, inputs.reading.shape
+        rates = moving = _rates(in_steps(ways, count), inputs.log_ratios)
+        diagonal, width = np.eye(states, dtype=bool), cell.width[:, None, None]
+        log_stay = -_total(rates)[..., None] * width
         if self.tilt is not None:
-            rates = rates * (self.tilt if cell.counted is None else self.tilt**cell.counted)
-        return (rates + staying) * cell.width, rates
+            counted = True if cell.counted is None else cell.counted[:, None, None]
+            moving = rates * jnp.where(counted, self.tilt, 1)
+        if self.pools_scores:
+            matrix = self._shared(_rates(ways, None), cell.width, self.fixed)
+        else:
+            matrix = self._exponentials(jnp.where(diagonal, log_stay, moving * width))
 
-    def _operator(self, cell: Cell, matrix: Array, log_stay: Array, rates: Array) -> Operator:
-        diagonal = jnp.eye(len(matrix), dtype=bool)[..., None]
         # Staying put has a closed form, which outlasts the underflow of the matrix.
-        closed = diagonal & (jnp.abs(matrix) < 1e6 * jnp.finfo(matrix.dtype).tiny)
+        closed = diagonal & (jnp.abs(matrix) < 1e6 * jnp.finfo(width.dtype).tiny)
         if cell.watched is not None:
-            closed |= cell.watched
+            closed |= cell.watched[:, None, None]
         if cell.jump is not None:
-            matrix, closed = jnp.where(cell.jump, rates, matrix), closed & ~cell.jump
+            jump = (cell.jump & page.closing)[:, None, None]
+            matrix, closed = jnp.where(jump, moving, matrix), closed & ~jump
         size = jnp.abs(stop_gradient(matrix))
-        mantissa, scale = from_log(log_stay)
-        return Operator(
-            jnp.where(
-                closed, diagonal * mantissa, matrix * (1 / jnp.where(size > 0, size, jnp.inf))
-            ),
-            jnp.where(closed, jnp.where(diagonal, scale, EMPTY), log_size(matrix)),
-            cell.first,
+        (stays, log_stay), (gain, reading) = from_log(log_stay), from_log(inputs.reading)
+        mantissa = jnp.where(closed, stays, matrix * (1 / jnp.where(size > 0, size, jnp.inf)))
+        scale = jnp.where(closed, jnp.where(diagonal, log_stay, EMPTY), log_size(matrix))
+        first = (cell.first & page.closing)[:, None, None]
+        gain, reading = (
+            jnp.where(page.closing[:, None], a, b) for a, b in ((gain, 1), (reading, 0))
         )
-
-    def _from_generator(self, cell: Cell, generator: Array, rates: Array) -> Operator:
-        log_stay = (generator.real * jnp.eye(len(rates))[..., None]).sum(1)
-        return self._operator(cell, exponential(generator, self.tilt is None), log_stay, rates)
-
-    def operators(self, history: None, cells: Cell) -> tuple[None, Operator]:
-        cells = side_by_side(cells)
-        if self.series is None or self.tilt is not None:
-            return None, self._from_generator(cells, *self._generator(cells))
-        log_stay = -self.rates.sum(1)[:, None] * cells.width
-        matrix = self.series.over(cells.width)
-        return None, self._operator(cells, matrix, log_stay, self.rates[..., None])
-
-    def advance(
-        self, operator: Operator, alive: Alive, probe: Array | None, complete: bool
-    ) -> tuple[Array, Array, Array, None]:
-        levels = alive.scale[:, None] + operator.scale
-        scale = jnp.maximum(levels.max(0), EMPTY)
-        mantissa = operator.mantissa if probe is None else operator.mantissa + probe
-        mass = (alive.mass * mantissa * capped_exp(levels - scale)).sum(0)
-        mass = jnp.where(operator.first, 1, mass)
-        return mass[:, None], mass, jnp.where(operator.first, 0, scale), None
-
-    def expected(self, operator: Operator, cell: Cell, passage: Passage) -> tuple[Array, Array]:
-        generator, rates = self._generator(cell)
-        _, pull = jax.vjp(
-            lambda *both: self._from_generator(cell, *both).mantissa, generator, rates
+        mantissa = jnp.where(first, diagonal, jnp.where(closed & ~diagonal, 0, mantissa))
+        items = mantissa * gain[:, None], jnp.where(first, 0, scale), reading, first[:, 0, 0]
+        state, (moves, before, after, offset) = scan_lanes(
+            lambda *given: self._step(*given), state, items, self.shape.lanes
         )
-        by_generator, by_rates = pull(passage.probe)
-        time = jnp.diagonal(by_generator).T * cell.width
-        return time, (by_generator * cell.width + by_rates) * rates
+        seen = Seen(after.mass * jnp.exp(after.scale), offset)
+        return state, seen, Crossing(rates, matrix, closed, moves, before, after)
 
-    def instant(self, operator: Operator, cell: Cell, passage: Passage) -> Instant:
-        mass, scale = passage.alive
-        alpha = mass * jnp.exp(scale)[:, None] / passage.alive.total
-        beta = passage.weight[:, 0] * jnp.exp(-scale) * passage.alive.total
-        return Instant(alpha * self._rates(cell), beta, beta)
+    def _step(self, alive: Alive, item: tuple[Array, ...]) -> tuple[Alive, tuple]:
+        mantissa, scale, reading, first = item
+        alive = Alive(jnp.where(first, 1, alive.mass), jnp.where(first, 0, alive.scale))
+        levels = alive.scale[:, None] + scale
+        top = jnp.maximum(jnp.where(alive.mass[:, None] != 0, levels, EMPTY).max(0), EMPTY)
+        if self.complete:
+            top = jnp.where(top > EMPTY / 2, top, levels.max(0))
+        moves = mantissa * capped_exp(levels - top)
+        mass = (alive.mass[:, None] * moves).sum(0)
+        size = jnp.abs(stop_gradient(mass))
+        level = top + reading + jnp.log(jnp.where(size > 0, size, 1))
+        after, offset = normalised(level, size > 0, self.complete)
+        factor = jnp.where(size > 0, 1 / jnp.where(size > 0, size, 1), 0)
+        if self.complete:
+            factor = capped_exp(top + reading - offset - after)
+        else:
+            after = jnp.where(size > 0, after, EMPTY)
+        settled = Alive(mass * factor, after)
+        return settled, (moves * factor, alive, settled, offset)
+
+    def backward(self, weights: Array, page: Page, trace: Crossing) -> tuple[Array, Crossing]:
+        final = jnp.exp(trace.after.scale)
+        total = _total(trace.after.mass * final)[:, None]
+        final = jnp.where(total != 0, final / jnp.where(total != 0, total, 1), 0)
+
+        def step(weight: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            moves, last, final = item
+            weight = jnp.where(last, final, weight)
+            return (moves * weight).sum(1), weight
+
+        items = trace.moves, page.cell.last & page.closing, final
+        weights, weight = scan_lanes(step, weights, items, self.shape.lanes, reverse=True)
+        return weights, trace._replace(weight=weight)
+
+    def _slopes(self, page: Page, passage: Crossing, pooled: bool) -> tuple[Array, Array, Array]:
+        """The posterior, the time in each state, and the derivative in each rate but for that time.
+
+        With `pooled`, the first step has the whole page's derivative through the exponentials.
+        """
+        assert passage.weight is not None
+        cell, rates, closed = page.cell, passage.rates, passage.closed
+        diagonal, width = np.eye(rates.shape[1], dtype=bool), cell.width[:, None, None]
+        pairs = passage.before.mass[:, :, None] * passage.moves * passage.weight[:, None]
+        pairs = jnp.where(cell.first[:, None, None] | (page.stop < 0)[:, None, None], 0, pairs)
+        known = closed | (passage.matrix == 0)
+        by_matrix = jnp.where(known, 0, pairs / jnp.where(known, 1, passage.matrix))
+        by_rates = jnp.zeros_like(rates)
+        if cell.jump is not None:
+            jump = (cell.jump & page.closing)[:, None, None]
+            by_rates, by_matrix = jnp.where(jump, by_matrix, 0), jnp.where(jump, 0, by_matrix)
+        stays = jnp.where(closed, pairs, 0)
+        if pooled:
+            pull = jax.vjp(lambda rates: self._shared(rates, cell.width, True), rates[0])[1]
+            by_rates = by_rates.at[0].add(pull(by_matrix)[0])
+        else:
+            # The transpose of the exponential's derivative is that derivative, transposed.
+            generator = jnp.where(diagonal, -_total(rates)[..., None], rates) * width
+            change = jax.jvp(self._exponentials, (generator,), (by_matrix.swapaxes(1, 2),))[1]
+            by_rates, stays = by_rates + change.swapaxes(1, 2) * width, stays + change
+        time = _total(jnp.where(diagonal, stays, 0)) * width[..., 0]
+        posterior = jnp.where(page.closing[:, None], passage.after.mass * passage.weight, 0)
+        return posterior, time, jnp.where(diagonal, 0, by_rates)
+
+    def scores(self, page: Page, inputs: Inputs, passage: Crossing) -> tuple[Inputs, Ways]:
+        posterior, time, by_rates = self._slopes(page, passage, self.pools_scores)
+        pull = jax.vjp(_rates, in_steps(self.hazards.ways, len(time)), inputs.log_ratios)[1]
+        by_ways, by_ratios = pull(by_rates - time[..., None])
+        return Inputs(posterior, by_ratios, None), by_ways
+
+    def expected(self, page: Page, inputs: Inputs, passage: Crossing) -> Expected:
+        posterior, time, by_rates = self._slopes(page, passage, False)
+        return Expected(posterior, time, by_rates * passage.rates)
+
+    def instant(self, page: Page, inputs: Inputs, passage: Crossing) -> Instant:
+        assert passage.weight is not None
+        mass, scale = passage.after
+        total = _total(mass * jnp.exp(scale))[:, None]
+        total = jnp.where(total != 0, total, 1)
+        beta = passage.weight * jnp.exp(-scale) * total
+        return Instant((mass * jnp.exp(scale) / total)[..., None] * passage.rates, beta, beta)

@@ -41,40 +41,20 @@ def from_log(log_value: Array) -> tuple[Array, Array]:
     return jnp.where(nothing, 0, jnp.exp(safe - scale)), jnp.where(nothing, EMPTY, scale)
 
 
-class Alive(NamedTuple):
-    """The sweep's state. The mass still alive is `mass * exp(scale)`; the largest scale is 0."""
-
-    mass: Inexact[Array, "state cohort cell"]
-    scale: Float[Array, "state cell"]
-
-    @property
-    def total(self) -> Inexact[Array, " cell"]:
-        return (self.mass.sum(1) * jnp.exp(self.scale)).sum(0)
-
-
 class Seen(NamedTuple):
-    """What a cell leaves behind: each state's mass, and the log factor taken out of them all."""
+    """What a step leaves behind: each state's mass, and the log factor taken out of them all."""
 
-    mass: Inexact[Array, "state cell"]
-    offset: Float[Array, " cell"]
+    mass: Inexact[Array, "step state"]
+    offset: Float[Array, " step"]
 
 
-def settle(
-    mass: Array, total: Array, scale: Array, reading: tuple[Array, Array], complete: bool
-) -> tuple[Alive, Seen]:
-    """Multiply by a row's likelihood, given by `from_log`, and normalise.
+def normalised(level: Float[Array, " state"], held: Array, complete: bool) -> tuple[Array, Array]:
+    """Log scales whose largest is 0 among the states that `held` mass, and what was taken out.
 
-    `total` is the sum of `mass` over cohorts. With `complete`, empty states keep a scale within
-    range, so that the backward sweep finds their weights too.
+    With `complete`, all stay within range, so that the backward sweep finds their weights too.
     """
-    total, scale = total * reading[0], scale + reading[1]
-    level = scale + log_size(total)
-    offset = level.max(0)
+    offset = jnp.where(held, level, EMPTY).max()
     offset = jnp.where(offset > EMPTY / 2, offset, 0)
-    settled = jnp.maximum(level - offset, -headroom(level) if complete else EMPTY)
-    size = jnp.abs(stop_gradient(total))
-    factor = 1 / jnp.where(size > 0, size, 1)
     if complete:
-        factor = capped_exp(scale - offset - settled)
-    alive = Alive(mass * (factor * reading[0])[:, None], settled)
-    return alive, Seen(total * factor * exp(settled), offset)
+        return jnp.clip(level - offset, -headroom(level), 0), offset
+    return jnp.maximum(level - offset, EMPTY), offset

@@ -4,15 +4,14 @@ A table is made once for each value of the parameters. Its pieces are narrow whe
 and widen towards both tails, where it is nearly straight.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
@@ -43,7 +42,7 @@ def _horner(coefficients: Array, piece: Array, offset: Array) -> Array:
 
 @jax.custom_jvp
 def _look_up(
-    parameters: Array, coefficients: Array, slopes: Array, piece: Array, offset: Array
+    parameters: tuple[Array, ...], coefficients: Array, slopes: Array, piece: Array, offset: Array
 ) -> Array:
     return _horner(coefficients, piece, offset)
 
@@ -53,37 +52,37 @@ def _look_up_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple
     _, coefficients, slopes, piece, offset = primals
     value = _look_up(*primals)
     change = jnp.zeros_like(value)
-    if isinstance(tangents[0], Array):
-        for table, step in zip(slopes, tangents[0], strict=True):
+    for table, step in zip(slopes, tangents[0], strict=True):
+        if isinstance(step, Array):
             change += step * _horner(table, piece, offset)
     if isinstance(tangents[4], Array):
         powers = np.arange(len(coefficients) - 1, 0, -1)[:, None]
-        change += tangents[4] * _horner(coefficients[:-1] * powers, piece, offset)
+        derived = coefficients[:-1] * powers, slopes[:, :-1] * powers
+        change += tangents[4] * _look_up(primals[0], *derived, piece, offset)
     return value, change
 
 
 _look_up.defjvp(_look_up_jvp, symbolic_zeros=True)
 
 
-class Table(eqx.Module):
-    """A law's log cumulative hazard. `slopes` are the coefficients' derivatives."""
+class Table(NamedTuple):
+    """The log cumulative hazards of several laws. `slopes` are the coefficients' derivatives."""
 
-    parameters: Float[Array, " parameter"]
-    coefficients: Float[Array, "power piece"]
-    slopes: Float[Array, "parameter power piece"]
-    centre: Float[Array, ""]
-    spread: Float[Array, ""]
+    coefficients: Float[Array, "power law*piece"]
+    slopes: Float[Array, "parameter power law*piece"]
+    centre: Float[Array, " law"]
+    spread: Float[Array, " law"]
 
-    def _log_cumulative_hazard(self, log_age: Array) -> Array:
-        reach = _reach(log_age)
-        distance = jnp.clip(log_age - self.centre, -reach, reach)
+    def look_up(self, law: Array, parameters: tuple[Array, ...], log_age: Array) -> Array:
+        """`parameters` are those of each `law`, and only carry the derivative."""
+        reach, spread = _reach(log_age), self.spread[law]
+        distance = jnp.clip(log_age - self.centre[law], -reach, reach)
         side = jnp.where(distance < 0, -1.0, 1.0)
-        place = _warp(side * distance * (1 / self.spread)) * (_PIECES / _warp(reach / self.spread))
+        place = _warp(side * distance * (1 / spread)) * (_PIECES / _warp(reach / spread))
         place = _PIECES + side * place
         start = jnp.clip(jnp.floor(stop_gradient(place)), 0, 2 * _PIECES - 1)
-        piece = jnp.clip(start.astype(jnp.int32), 0, 2 * _PIECES - 1)
-        tables = self.parameters, self.coefficients, self.slopes
-        return _look_up(*tables, piece, place - start - 0.5)
+        piece = jnp.clip(start.astype(jnp.int32), 0, 2 * _PIECES - 1) + 2 * _PIECES * law
+        return _look_up(parameters, self.coefficients, self.slopes, piece, place - start - 0.5)
 
 
 def _reach(like: Array) -> float:
@@ -91,20 +90,29 @@ def _reach(like: Array) -> float:
     return 150.0 if headroom(like) > 150 else 40.0
 
 
-def tabulate(law: Any, degree: int) -> Table:
-    """Interpolate a law that has `_log_age_window` and `_log_cumulative_hazard`."""
-    parameters, rebuild = ravel_pytree(law)
-    centre, spread = (stop_gradient(jnp.asarray(x)) for x in law._log_age_window())
+def tabulate(
+    build: Callable[[Array], Any], parameters: Float[Array, "law parameter"], degree: int
+) -> Table:
+    """Interpolate laws that have `_log_age_window` and `_log_cumulative_hazard`."""
     points, to_coefficients = _interpolation(degree)
     place = (np.arange(-_PIECES, _PIECES) + 0.5 + points[:, None]) / _PIECES
-    distance = (1 + np.abs(place) * _warp(_reach(centre) / spread)) ** 4 - 1
-    log_age = centre + np.sign(place) * spread * distance
 
-    def coefficients(parameters: Array) -> Array:
-        values = rebuild(parameters)._log_cumulative_hazard(log_age)
-        # Fitting the differences keeps the rounding of a large constant out of the high powers.
-        middle = values[degree // 2]
-        return matmul(to_coefficients.astype(values.dtype), values - middle).at[-1].add(middle)
+    def one(parameters: Array) -> Table:
+        window = build(stop_gradient(parameters))._log_age_window()
+        centre, spread = (jnp.asarray(each) for each in window)
+        distance = (1 + np.abs(place) * _warp(_reach(centre) / spread)) ** 4 - 1
+        log_age = centre + np.sign(place) * spread * distance
 
-    slopes = jnp.moveaxis(jax.jacfwd(coefficients)(parameters), -1, 0)
-    return Table(parameters, coefficients(parameters), slopes, centre, spread)
+        def coefficients(parameters: Array) -> tuple[Array, Array]:
+            values = build(parameters)._log_cumulative_hazard(log_age)
+            # Fitting differences keeps the rounding of a large constant out of the high powers.
+            middle = values[degree // 2]
+            fitted = matmul(to_coefficients.astype(values.dtype), values - middle)
+            return (fitted + middle * (np.arange(degree + 1) == degree)[:, None],) * 2
+
+        slopes, values = jax.jacfwd(coefficients, has_aux=True)(parameters)
+        return Table(values, jnp.moveaxis(slopes, -1, 0), centre, spread)
+
+    found = jax.vmap(one, out_axes=Table(1, 2, 0, 0))(parameters)  # pyright: ignore
+    coefficients, slopes = (each.reshape(*each.shape[:-2], -1) for each in found[:2])
+    return found._replace(coefficients=coefficients, slopes=slopes)

@@ -1,7 +1,6 @@
 """Maximum likelihood, from the user's arguments to a `Fit`."""
 
 import dataclasses
-import sys
 from collections.abc import Sequence
 
 import jax
@@ -20,11 +19,12 @@ from .._infer.precision import check_tol, widened
 from .._infer.readings import encode
 from .._mesh.mesh import Mesh
 from .._model.model import Model
-from .objective import Objective, Penalty
 from .optimise.convergence import conclude
-from .optimise.multistart import Contest
+from .optimise.multistart import Multistart
+from .optimise.objective import Objective, Penalty
 from .parameters.free import Layout, Names, Ties, on_device
 from .processes import pooled, together
+from .progress import Progress
 from .result import Fit
 
 MAX_FREE_PARAMETERS = 5000
@@ -42,6 +42,7 @@ def fit(
     penalty: Penalty | None = None,
     starts: int | Sequence[Model] = 2,
     progress: bool | None = None,
+    seconds: float | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood, in float64. Ctrl-C returns the best fit so far.
 
@@ -58,16 +59,15 @@ def fit(
             minus a log prior.
         starts: How many: the model as given, then values from the data, then seeded scatter
             about those. Or a list of further models to start from, beside the first two.
-        progress: Whether to show progress on standard error. By default, on a terminal or in a
-            notebook.
+        progress: Whether to show progress on standard error. By default a long fit does, as one
+            line on a screen or as a line now and then in a log file.
+        seconds: Stop after about this long, and return the best fit so far.
     """
     if is_traced(model, data, mesh):
         raise ModelError(
             "fit cannot run under jit, grad or vmap; there, use unconstrain with log_likelihood"
         )
-    if progress is None:
-        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        progress = watched and jax.process_index() == 0
+    clock = Progress(progress, seconds)
     with jax.enable_x64(True):
         model, data = widened((model, data))
         model, data = _check_inputs(model, data, mesh, tol)
@@ -79,9 +79,9 @@ def fit(
                 f"the model has {len(layout.theta):,} free parameters, over fit's limit of "
                 f"{MAX_FREE_PARAMETERS:,}; fix some, or use unconstrain with an optax loop"
             )
-        contest = Contest(Objective(layout, data, mesh, tol, penalty))
-        interrupted = contest.run(starts, progress)
-        found = _result(contest, interrupted, fit_initial, penalty is not None)
+        searches = Multistart(Objective(layout, data, mesh, tol, penalty, clock))
+        interrupted = searches.run(starts)
+        found = _result(searches, interrupted, fit_initial, penalty is not None)
     return dataclasses.replace(found, model=on_device(found.model))
 
 
@@ -97,11 +97,11 @@ def _check_inputs(model: Model, data: Data, mesh: Mesh | None, tol: float) -> tu
     return knowing_levels(model, data), data
 
 
-def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: bool) -> Fit:
-    objective, best = contest.objective, contest.best
+def _result(starts: Multistart, interrupted: str, fit_initial: bool, penalised: bool) -> Fit:
+    objective, best = starts.objective, starts.best
     layout, data, point = objective.layout, objective.data, best.point
-    ending = conclude(best, objective, contest.space, interrupted)
-    reached = "" if interrupted else contest.tally()
+    ending = conclude(best, objective, starts.space, interrupted)
+    reached = "" if interrupted else starts.tally()
     # A parameter that changes nothing keeps the value that it was given.
     theta = np.where(objective.felt, point.theta, layout.theta)
     sizes = [data.n_subjects, len(data.times), objective.weights[data.subject_index].sum()]
@@ -113,7 +113,7 @@ def _result(contest: Contest, interrupted: bool, fit_initial: bool, penalised: b
         message=f"{ending.message} {reached}".strip(),
         names=layout.names,
         n_parameters=int(objective.informed.sum()),
-        starts=tuple(-np.inf if s is None else s.point.log_likelihood for s in contest.searches),
+        starts=tuple(-np.inf if s is None else s.point.log_likelihood for s in starts.searches),
         _fixed=tuple(p.name for p in layout.fixed),
         _tied=tuple(tuple(p.name for p in group) for group in layout.tied),
         _fit_initial=bool(fit_initial),

@@ -1,90 +1,129 @@
-"""The meshes of one fit. Each new one may cost a compilation, so they are few and are used again.
+"""The meshes of one fit. The optimiser knows nothing of them.
 
-On the way a mesh need only keep the search on course, and the planner's first guess does that. A
-mesh is checked against a finer one where a search has come to rest, and loosely where it struggles.
+A search runs on a *working* mesh, which is the planner's guess at a loose tolerance and is renewed
+as the laws change. Where it has come to rest, an *accurate* mesh is checked against a finer one.
+All share the one compiled program.
 """
 
-from .._data.table import Data
-from .._errors import AccuracyError
-from .._infer.comparison import scheduled
-from .._infer.refine import improve
-from .._mesh.mesh import Mesh
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._infer.scores import Scorer
+from .._infer.solve import choose, plan
+from .._infer.sweeper import PathSweeper, Sweeper, path_is_known
+from .._mesh.comparison import Outcome
+from .._mesh.division import Division
+from .._mesh.grading import order_for
+from .._mesh.mesh import Mesh, Resolution, plan_of
 from .._mesh.planning import Planner
-from .._mesh.stops import make_record
+from .._mesh.ratios import check_ratios
+from .._mesh.refine import LEAN
+from .._mesh.serving import serve
+from .._model.channels import is_markov
 from .._model.model import Model
 
-# How many times finer than a mesh the first guess may be: on the way, and for a check to pay.
-_ON_THE_WAY, _PROMISING = 3.0, 2.0
-# A mesh with this many times the cells that are wanted is not worth keeping.
-_WASTEFUL = 10.0
-_HARMLESS = 0.25  # in the log-likelihood
-# A thrifty search gets no mesh with this many times the cells of any before, unless they are few.
-_DEAR, _CHEAP = 30, 50_000
+# The tolerance of a working mesh: for each row, and at most in all.
+_WORKING_TOL, _HARMLESS = 1e-4, 0.25
+# A working mesh is renewed if the planner would now make it this much finer, or this much coarser.
+_TOO_COARSE, _TOO_FINE = 1.3, 2.5
+
+
+class Choice(NamedTuple):
+    """A division ready to sweep. `guess` tells how fine the planner's was when it was chosen, and
+    `checked` is its resolution if its error was measured."""
+
+    sweeper: Sweeper
+    guess: np.ndarray | None = None
+    checked: Resolution | None = None
+
+    @property
+    def cost(self) -> int:
+        return self.sweeper.steps
+
+    def suits(self, guess: np.ndarray) -> bool:
+        change = guess / (guess if self.guess is None else self.guess)
+        return bool(change.max() <= _TOO_COARSE and change.prod() >= 1 / _TOO_FINE)
+
+
+def _demands(planner: Planner) -> np.ndarray:
+    """How many cells, quadrature nodes and blocks the planner's first guess has, roughly."""
+    grading, sizes = planner.grading, planner.sizes
+    oldest = np.log(min(float(grading.lifetime), planner.record.stops.longest_span() or 1))
+    blocks = 4 + np.interp(oldest, grading.log_age, grading.marks) / sizes.block
+    return np.array([max(planner.first_guess().counts.sum(), 1), sizes.scheme(0).nodes, blocks])
 
 
 class Meshes:
-    """Chooses the `current` mesh for one model after another."""
+    """`exact` is a mesh that serves all parameters without error. `tick` precedes each sweep
+    that checks a mesh, and `spent` counts their steps."""
 
-    def __init__(self, model: Model, data: Data, given: Mesh | None, tol: float) -> None:
-        self._data, self._record, self._tol = data, make_record(model, data), tol
-        self.current, self._checked = given, given
-        self._known = [] if given is None else [given]
+    def __init__(
+        self, scorer: Scorer, model: Model, given: Mesh | None, tol: float, tick: Callable[[], None]
+    ) -> None:
+        self._scorer, self._tol, self._tick = scorer, tol, tick
+        self._working_tol, self._given = max(tol, _WORKING_TOL), None
+        if given is not None:
+            serve(given, model, scorer.record, scorer.data.n_subjects).require_fit()
+            if (made := plan_of(given)[0]) is not None:
+                self._given = Resolution(
+                    np.asarray(made.counts), np.asarray(made.fineness, float), 0
+                )
+        self.spent, self.exact = 0, None
+        if path_is_known(problem := scorer.problem(model)):
+            self.exact = Choice(PathSweeper(problem, again=True))
+        elif is_markov(model.chain):
+            planner = self._planner(model, tol)
+            self.exact = Choice(self._ready(model, planner.divide(planner.first_guess())))
 
-    def rough(self, model: Model, keep: bool, thrifty: bool) -> Mesh:
-        """The smallest known mesh that should do, or the current one if that is to be kept."""
-        planner = self._planner(model)
-        wanted = planner.first_counts().sum()
-        if thrifty and wanted > max([_CHEAP, *(_DEAR * _cells(mesh) for mesh in self._known)]):
-            raise AccuracyError(f"a start that is far behind would need {wanted:,} cells")
-        # A stricter test for the others keeps a search from going to and fro between two meshes.
-        serving = [
-            mesh
-            for mesh in self._known
-            if _shortfall(mesh, planner) <= (_ON_THE_WAY if mesh is self.current else _PROMISING)
-        ]
-        if keep and any(mesh is self.current for mesh in serving):
-            return self._use(self.current)
-        lean = [mesh for mesh in serving if _cells(mesh) <= _WASTEFUL * wanted]
-        return self._use(min(lean, key=_cells) if lean else _first_guess(planner))
+    def _planner(self, model: Model, tol: float) -> Planner:
+        scorer, order = self._scorer, order_for(self._tol)
+        return plan(
+            scorer.problem(model), scorer.data, scorer.record, tol, total_only=True, order=order
+        )
 
-    def sound(self, model: Model) -> Mesh:
-        """The current mesh if its error is too small to lead a search astray, or one whose is."""
-        slack = max(_HARMLESS / (self._tol * len(self._data.times)), 1)
-        return self._use(improve(self._planner(model), self.current, slack))
+    def _ready(self, model: Model, division: Division) -> Sweeper:
+        apart = self._scorer.apart(by_subject=False)
+        return Sweeper(self._scorer.problem(model), division, again=True, apart=apart)
 
-    def accurate(self, model: Model) -> Mesh:
-        """A mesh that meets the tolerance: the last that did, if it still does."""
-        planner = self._planner(model)
-        known = (mesh for mesh in (self._checked, self.current) if mesh is not None)
-        promising = (mesh for mesh in known if _shortfall(mesh, planner) <= _PROMISING)
-        self._checked = improve(planner, next(promising, None))
-        return self._use(self._checked)
+    def _checked(self, model: Model, tol: float, earlier: Choice | None) -> Choice:
+        """The check begins from an `earlier` choice, if that was checked and is not too fine."""
+        planner, guess = (
+            self._planner(model, tol),
+            _demands(self._planner(model, self._working_tol)),
+        )
+        start = self._given if tol == self._tol else None
+        if earlier and earlier.checked and (guess / earlier.guess).prod() >= 1 / _TOO_FINE:
+            start = earlier.checked._replace(level=0)
+        if start is not None:
+            least = planner.first_guess(LEAN).counts
+            start = start._replace(counts=np.maximum(start.counts * planner.cuttable, least))
 
-    def _planner(self, model: Model) -> Planner:
-        return Planner(model, self._data, self._record, self._tol, total_only=True)
+        def checking(sweep: Sweeper) -> Outcome:
+            self._tick()
+            self.spent += sweep.steps
+            return self._scorer.checking(sweep)
 
-    def _use(self, mesh: Mesh | None) -> Mesh:
-        assert mesh is not None
-        if not any(mesh is known for known in self._known):
-            self._known.append(mesh)
-        self.current = mesh
-        return mesh
+        chosen = choose(self._scorer.problem(model), planner, checking, start, lean=True)
+        return Choice(self._ready(model, chosen.division), guess, chosen.resolution)
 
+    def working(self, model: Model, current: Choice | None) -> Choice:
+        """The current mesh if it roughly suits the model. A measured one is measured again."""
+        if self.exact:
+            check_ratios(model, self._scorer.record.stops)
+            return self.exact
+        if current and current.checked:
+            return self.sound(model, current)
+        planner = self._planner(model, self._working_tol)
+        if current and current.suits(_demands(planner)):
+            return current
+        return Choice(self._ready(model, planner.divide(planner.first_guess())), _demands(planner))
 
-def _cells(mesh: Mesh) -> int:
-    return 0 if mesh._plan is None else int(mesh._plan.counts.sum())
+    def sound(self, model: Model, current: Choice | None) -> Choice:
+        """A mesh whose error has been measured, and is too small to lead a search astray."""
+        tol = min(self._working_tol, _HARMLESS / len(self._scorer.data.times))
+        return self.exact or self._checked(model, max(tol, self._tol), current)
 
-
-def _first_guess(planner: Planner) -> Mesh:
-    blocks = planner.sizes.blocks
-    mesh = planner.build(planner.first_counts(), 0, blocks, planner.room(blocks))
-    return scheduled(planner, mesh)[0]
-
-
-def _shortfall(mesh: Mesh, planner: Planner) -> float:
-    """How many times more cells, history or quadrature nodes the planner would give."""
-    recipe, cells = mesh._recipe, max(planner.first_counts().sum(), 1) / max(_cells(mesh), 1)
-    if planner.markov or recipe.sizes is None:
-        return cells
-    nodes = planner.sizes.scheme(0, 1).nodes / recipe.sizes.scheme(recipe.level, 1).nodes
-    return max(cells, nodes, planner.sizes.blocks / max(recipe.blocks, 1))
+    def accurate(self, model: Model, earlier: Choice | None) -> Choice:
+        return self.exact or self._checked(model, self._tol, earlier)

@@ -11,14 +11,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int, PRNGKeyArray
 
+from .._arrays import random_generator
 from .._data.table import Data, replace
-from .._engine.layout import lay_out
 from .._errors import ModelError
 from .._infer.matching.pair import matched
-from .._infer.refine import make_mesh
-from .._mesh.mesh import Mesh, cells_for, graded, marked
+from .._infer.meshing import make_mesh
+from .._mesh.division import padded, paged
+from .._mesh.mesh import Mesh, Plan, Resolution, marked, plan_of
+from .._mesh.planning import divide_record
+from .._mesh.serving import serve
 from .._mesh.stops import make_record
-from .._model.channels import is_markov
 from .._model.model import Model
 from .copies import copy_rows, copy_visits
 
@@ -48,11 +50,11 @@ def minibatches(
             raise ModelError(f"{name} is {value!r:.80}; give a whole number, 1 or more")
     model, data = matched(model, data)
     mesh = make_mesh(model, data, tol) if mesh is None else mesh
-    cells_for(mesh, model, make_record(model, data))
-    if mesh._plan is None:
+    serve(mesh, model, make_record(model, data), data.n_subjects).require_fit()
+    if plan_of(mesh)[0] is None:
         raise ModelError("minibatches cannot cut up a uniform mesh; pass one from make_mesh")
     dealer = _Dealer(model, data, mesh, size)
-    random = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    random = random_generator(key)
     return (
         dealer.batch(subjects)
         for _ in range(epochs)
@@ -64,8 +66,14 @@ class _Dealer:
     """`strata[place, batch]` holds subjects, and -1 where a batch has none."""
 
     def __init__(self, model: Model, data: Data, mesh: Mesh, size: int) -> None:
-        assert mesh._plan is not None
-        self._model, self._data, self._mesh, self._plan = model, data, mesh, mesh._plan
+        plan, self._settings = plan_of(mesh)
+        assert plan is not None
+        self._model, self._data, self._mesh, self._plan = (
+            model,
+            data,
+            mesh,
+            jax.tree.map(np.asarray, plan),
+        )
         self._counts = self._plan.counts[self._plan.of_visit]
         self._visits, self._rows = np.bincount(data.visits.subject), np.bincount(data.subject_index)
         self._first_visit = np.cumsum(self._visits) - self._visits
@@ -77,6 +85,17 @@ class _Dealer:
         exact = False if data.visits.exact is None else data.visits.exact
         extra = np.bincount(data.visits.subject, self._counts + (exact | (self._counts == 0)) - 1)
         self._cell_room = self._visit_room + self._most(extra) + (model.end == "exit")
+        self._cell_room += np.count_nonzero(self._plan.division.cells.before) // data.n_subjects
+        self._shape = self._plan.paged.shape
+        if self._plan.division.blocks is not None:  # Blank visits may change where blocks lie.
+            groups = -(-(self._plan.division.slots * 5 // 4 + 4) // self._shape.slots)
+            self._shape = self._shape._replace(
+                groups=groups, steps=max(self._shape.steps, 2 * groups)
+            )
+        lanes = (
+            1 if jax.default_backend() == "cpu" and self._shape.groups > 1 else self._shape.lanes
+        )
+        self._shape = self._shape._replace(lanes=lanes if lanes <= len(self.strata) else 1)
 
     def _most(self, by_subject: np.ndarray) -> Indices:
         return np.where(self.strata < 0, 0, by_subject[self.strata]).max(1).astype(int)
@@ -101,28 +120,42 @@ class _Dealer:
             n_subjects=len(subjects),
             labels=dataclasses.replace(data.labels, subjects=np.arange(len(subjects))),
         )
-        return batch, self._cut(batch, self._counts[visit] * own_visit)
+        return batch, self._cut(batch, visit, own_visit)
 
-    def _cut(self, batch: Data, by_visit: Indices) -> Mesh:
-        """The whole data's cells for these visits, in lanes of a length that any batch fits."""
-        record = make_record(self._model, batch)
-        stops, counts = record.stops, np.zeros(len(record.visit), int)
-        counts[record.of_visit] = by_visit
-        layout, index = lay_out(counts, marked(stops), stops.first)
-        if not is_markov(self._model.chain):
-            layout = graded(layout, index, self._plan.grading, record, counts)
-        steps, lanes = layout.visit.shape
-        # A subject goes into the shortest lane, which is then no longer than the others' mean.
-        longest = self._cell_room.max()
-        room = [(0, (self._cell_room.sum() - longest) // lanes + longest - steps), (0, 0)]
-        layout = layout._replace(
-            visit=np.pad(layout.visit, room, constant_values=np.iinfo(np.int32).max),
-            share=np.pad(layout.share, room),
-            closes=np.pad(layout.closes, room),
+    def _cut(self, batch: Data, visits: Indices, own: np.ndarray) -> Mesh:
+        """The whole data's cells for these visits, in arrays that any batch fits."""
+        plan, settings, record = self._plan, self._settings, make_record(self._model, batch)
+        stops, source = record.stops, plan.of_visit[visits]
+        counts, fineness = (
+            np.zeros(len(stops.gap), int),
+            np.full(len(stops.gap), plan.fineness.min()),
         )
-        plan = self._plan._replace(counts=counts, gaps=stops.gap, of_visit=record.of_visit)
-        fields = {"_layout": layout, "_first": stops.first, "_marked": marked(stops), "_plan": plan}
-        return dataclasses.replace(self._mesh, **fields)
+        counts[record.of_visit], fineness[record.of_visit] = (
+            plan.counts[source] * own,
+            plan.fineness[source],
+        )
+        closed = np.ones(len(counts), bool)
+        closed[record.of_visit] = plan.watched[source] | ~own
+        if plan.division.scheme is not None and plan.division.scheme.prehistory:
+            fineness[:] = plan.fineness.max()
+        sizes = None if plan.division.scheme is None else settings.sizes
+        resolution = Resolution(counts, fineness, settings.level)
+        division = divide_record(record, plan.grading, sizes, resolution, closed)
+        subjects, shape = division.subjects(stops.first), self._shape
+        # Merging may add a cell for each, and a row of a page may be left half empty.
+        cells = 2 * int(self._cell_room.sum()) + 1
+        division = padded(division, cells)
+        rows = 2 * cells * shape.groups // (shape.steps - shape.groups + 1) + 1
+        longest = (
+            2 * int(self._cell_room.max()) * shape.groups // (shape.steps - shape.groups + 1) + 1
+        )
+        pages = paged(division, subjects, shape, rows // shape.lanes + longest)
+        pages = dataclasses.replace(pages, chained=longest > 1)
+        flags = stops.first, marked(stops), closed
+        plan = Plan(
+            plan.grading, counts, fineness, stops.gap, *flags, record.of_visit, division, pages
+        )
+        return Mesh(self._mesh.error, plan, settings._replace(visits=len(visits)))
 
 
 def _fill(

@@ -5,36 +5,28 @@ circle, that is the Fourier transform of P(n | data). A long record's count is c
 the transform is negligible at most angles, and the work stays nearly linear in the record.
 """
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from .._arrays import AnyArray, is_traced
-from .._compile import compiled
+from .._arrays import is_traced
 from .._data.frames import to_frame
 from .._data.labels import Labels
 from .._data.table import Data
-from .._engine.sweeps import forward
 from .._errors import AccuracyError, ModelError
-from .._mesh.mesh import Mesh
-from .._mesh.planning import Planner
+from .._mesh.comparison import Outcome, Totals
+from .._mesh.mesh import Mesh, tol_of
 from .._mesh.stops import make_record
 from .._model.model import Model
-from .comparison import scheduled
-from .inputs import Totals, method_and_cells, totals
-from .kernels import Outcome, smoothing
+from .kernels import smoothing
 from .matching.pair import matched
 from .possible import require_possible
 from .precision import check_tol, on_host, widened
-from .problem import Problem
-from .refine import refine
-from .solve import delivered
+from .solve import choose, delivered, host_problem, plan
+from .sweeper import Sweeper
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,8 +34,8 @@ if TYPE_CHECKING:
 MAX_JUMPS = 10_000_000
 MAX_COUNT_ENTRIES = 500_000_000
 _MOST_ANGLES = 3**10
-# The angles at which two meshes are compared. Each sweep takes this many at once.
-_CHECKED = np.array([0.0, 0.02, 0.15, 0.8, 2.6])
+# The angles at which two meshes are compared, and how many are held for every stop at once.
+_CHECKED, _AT_ONCE = np.array([0.02, 0.15, 0.8, 2.6]), 32
 # A share of the tolerance below which the transform is left out.
 _NEGLIGIBLE = 1e-3
 
@@ -75,40 +67,31 @@ class JumpCounts(eqx.Module):
         )
 
 
-@compiled
-def _tilted(model: Model, problem: Problem, angles: AnyArray) -> Totals:
-    method, cells = method_and_cells(model, problem)
-
-    def sweep(angle: Array) -> Totals:
-        tilted = dataclasses.replace(method, tilt=jnp.exp(1j * angle))  # pyright: ignore
-        return totals(problem, forward(tilted, cells, problem.used))
-
-    return jax.vmap(sweep)(angles)
-
-
-def _log_transform(model: Model, problem: Problem, angles: np.ndarray) -> tuple[Totals, np.ndarray]:
+def _log_transform(sweep: Sweeper, angles: np.ndarray) -> tuple[Totals, np.ndarray]:
     """The untilted totals, and [angle, stop]: log E[z ** jumps so far | rows so far]."""
-    padded = np.zeros(len(_CHECKED))
-    padded[1 : 1 + len(angles)] = angles
-    found = jax.tree.map(np.asarray, _tilted(model, problem, padded))
-    offset = np.cumsum(found.offset - found.offset[0], axis=1)
-    begun = np.maximum.accumulate(np.where(problem.stops.first, np.arange(offset.shape[1]), 0))
+    plain, *tilted = (
+        sweep.problem.totals(sweep(tilt=np.array(np.exp(1j * angle)))[0]) for angle in (0, *angles)
+    )
+    offset = np.cumsum([each.offset - plain.offset for each in tilted], axis=1)
+    first = sweep.problem.query.stops.first
+    begun = np.maximum.accumulate(np.where(first, np.arange(len(first)), 0))
     with np.errstate(all="ignore"):
-        logs = offset - offset[:, begun] + np.log(found.total / found.total[0])
-    return jax.tree.map(lambda leaf: leaf[0].real, found), logs[1 : 1 + len(angles)]
+        logs = offset - offset[:, begun] + np.log([each.total / plain.total for each in tilted])
+    return plain._replace(total=plain.total.real), logs
 
 
-def _checking(model: Model, problem: Problem) -> Outcome:
-    plain, logs = _log_transform(model, problem, _CHECKED[1:])
-    change = np.diff(np.nan_to_num(np.exp(logs)), axis=1, prepend=1) * ~problem.stops.first
-    return Outcome(plain, np.concatenate([change.real, change.imag]).T, None)  # pyright: ignore
+def _checking(sweep: Sweeper) -> Outcome:
+    plain, logs = _log_transform(sweep, _CHECKED)
+    change = np.diff(np.nan_to_num(np.exp(logs)), axis=1, prepend=1)
+    change *= ~sweep.problem.query.stops.first
+    return Outcome(plain, np.concatenate([change.real, change.imag]).T, None)
 
 
 class _Transform:
     """log E[exp(i angle n) | data] of each subject, with the mean and the variance of n."""
 
-    def __init__(self, model: Model, problem: Problem, subjects: int) -> None:
-        self.model, self.problem, self.last = model, problem, problem.last_stop[:subjects]
+    def __init__(self, sweep: Sweeper) -> None:
+        self.sweep = sweep
         angles = np.array([0.1 / MAX_JUMPS, 1e-4, 1e-3, 1e-2])
         logs = self(angles)
         self.possible = np.isfinite(logs[0])
@@ -117,11 +100,9 @@ class _Transform:
         self.variance = np.where(self.possible, np.maximum(variance, 0), 0)
 
     def __call__(self, angles: np.ndarray) -> Complex[np.ndarray, "angle subject"]:
-        batches = np.split(angles, range(len(_CHECKED) - 1, len(angles), len(_CHECKED) - 1))
-        logs = [
-            _log_transform(self.model, self.problem, batch)[1][:, self.last] for batch in batches
-        ]
-        return np.concatenate(logs)
+        batches = np.split(angles, range(_AT_ONCE, len(angles), _AT_ONCE))
+        last = self.sweep.problem.query.last_stop
+        return np.concatenate([_log_transform(self.sweep, batch)[1][:, last] for batch in batches])
 
     def tripled(self, logs: np.ndarray, tol: float) -> np.ndarray:
         """From the angles 2πk/m up to π, to those of 3m. Angles far from any peak are left out."""
@@ -175,15 +156,17 @@ def jump_counts(
             "jump_counts gives a result of unknown size; call it outside jit, grad and vmap"
         )
     check_tol(tol)
-    tol = min(tol, (mesh._recipe.tol if mesh is not None else None) or tol)
+    tol = tol_of(mesh, tol)
     with on_host():
         model, data = widened((model, data))
-        planner = Planner(model, data, make_record(model, data), tol, history=False)
+        record = make_record(model, data)
+        problem = host_problem(model, data, record)
+        planner = plan(problem, data, record, tol)
         if planner.large:  # expected jumps in each gap are a check at a fifth of the price
-            problem = scheduled(planner, refine(planner, smoothing)[0])[1]
+            division = choose(problem, planner, smoothing, lean=True).division
         else:
-            problem = scheduled(planner, refine(planner, _checking)[1])[1]
-        transform = _Transform(model, problem, data.n_subjects)
+            division = choose(problem, planner, _checking).finer
+        transform = _Transform(Sweeper(problem, division, again=True))
         if not transform.possible.all():
             require_possible(model, data)
         least, window = _windows(transform, tol)

@@ -7,25 +7,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._compile import compiled
+from .._arrays import namespace
 from .._data.frames import to_frame
 from .._data.table import Data
-from .._engine.cell import Cell, Passage
-from .._engine.scaled import Alive
-from .._engine.sweeps import forward_backward
+from .._engine.layout.page import Page
+from .._engine.method import Inputs, Method
+from .._engine.sweeps import Sums
 from .._errors import ModelError
+from .._mesh.comparison import Outcome
 from .._mesh.mesh import Mesh
 from .._mesh.stops import make_record, read_at
-from .._model.logspace import quotient
 from .._model.model import Model
-from .._model.moments import embedded
-from .inputs import at_stops, method_and_cells, totals, under_covariates
-from .kernels import Outcome, filtered
+from .kernels import filtered, ratio
 from .marginals import possible_subjects
 from .matching.pair import matched
-from .problem import Problem
+from .query import jump_probabilities, under_covariates
 from .results import OverTime, at_places, places
 from .solve import solve
+from .sweeper import Sweeper
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,50 +75,36 @@ class Currents(OverTime):
         return to_frame(columns | {name: np.ravel(getattr(self, name)) for name in _FIELDS})
 
 
-@compiled
-def _currents(model: Model, problem: Problem) -> Outcome:
-    method, cells = method_and_cells(model, problem)
-    stops = problem.stops
+def _instants(method: Method, page: Page, inputs: Inputs, passage: Any) -> Sums:
+    flow, backward_in, beta = method.instant(page, inputs, passage)
+    assert page.cell.peek is not None
+    every, once = page.cell.peek[:, None], (page.cell.peek & page.closing)[:, None]
+    beta = jnp.where(once if page.slots is None else every, beta, 0)
+    return Sums((jnp.where(once[..., None], flow, 0), jnp.where(once, backward_in, 0), beta))
+
+
+def _currents(sweep: Sweeper) -> Outcome:
+    seen, ((flow, backward_in, beta), _, _) = sweep(_instants)
+    model, query, xp = sweep.problem.model, sweep.problem.query, namespace(seen)
+    stops = query.stops
     assert stops.peek is not None
-
-    def report(_: None, operators: Any, cells: Cell, passages: Passage, __: None) -> tuple:
-        # Elsewhere than at a peek there may be no mass, and dividing by it would spoil gradients.
-        assert cells.peek is not None
-        mass, scale = passages.alive
-        alive = Alive(jnp.where(cells.peek, mass, 1), jnp.where(cells.peek, scale, 0))
-        return None, method.instant(operators, cells, passages._replace(alive=alive))
-
-    seen, _, instants = forward_backward(method, cells, problem.used, report, complete=True)
-    flow, backward_in, beta = (at_stops(problem, each) for each in instants)
 
     # Where a stay leads can depend on its age. If none can end now, take the usual direction.
     out = flow.sum(2, keepdims=True)
-    usual = under_covariates(
-        model, problem, jnp.arange(len(stops.gap)), lambda *given: embedded(*given)[0]
-    )
-    direction = jnp.where(out != 0, quotient(flow, out), usual)
+    usual = under_covariates(jump_probabilities, model, query, np.arange(len(stops.gap)))
+    direction = xp.where(out != 0, ratio(flow, out), usual)
     backward_out = (direction * backward_in[:, None]).sum(2)
     if stops.watched is not None:
         flow = flow * ~stops.watched[:, None, None]
     forward_in, forward_out = flow.sum(1), flow.sum(2)
-    rates = jnp.stack(
-        [forward_in, forward_out, forward_in * backward_in, forward_out * backward_out], 1
-    )
-    pure = jnp.stack([backward_in, backward_out, filtered(problem, seen), beta], 1)
+    rates = [forward_in, forward_out, forward_in * backward_in, forward_out * backward_out]
+    pure = [backward_in, backward_out, filtered(seen), beta]
 
     # A rate is held to the tolerance over a typical gap, or relatively where it is large.
-    real = ~stops.peek & (stops.subject < len(problem.weights))
-    typical = stops.gap.sum() / jnp.maximum((real & ~stops.first).sum(), 1)
-    checked = jnp.arcsinh(jnp.concatenate([rates * typical, pure], 1)).reshape(len(flow), -1)
-    answer = (
-        *rates[:, :2].swapaxes(0, 1),
-        backward_in,
-        backward_out,
-        *rates[:, 2:].swapaxes(0, 1),
-        pure[:, 2],
-        beta,
-    )
-    return Outcome(totals(problem, seen), jnp.where(stops.peek[:, None], checked, 0), answer)
+    typical = stops.gap.sum() / xp.maximum((~stops.peek & ~stops.first).sum(), 1)
+    checked = xp.arcsinh(xp.concatenate([*(rate * typical for rate in rates), *pure], 1))
+    answer = (*rates[:2], *pure[:2], *rates[2:], *pure[2:])
+    return Outcome(sweep.problem.totals(seen), xp.where(stops.peek[:, None], checked, 0), answer)
 
 
 def currents(

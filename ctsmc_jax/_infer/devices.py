@@ -4,7 +4,6 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from .._arrays import is_traced
 from .._errors import ModelError
@@ -24,6 +23,8 @@ def sum_over_processes(tree: Tree) -> Tree:
         raise ModelError(
             "sum_over_processes needs concrete values; call it on what jit or grad gives back"
         )
+    from jax.experimental import multihost_utils
+
     with jax.enable_x64(True):
         gathered = multihost_utils.process_allgather(jax.tree.map(np.asarray, tree))
     return jax.tree.map(lambda parts: parts.sum(0), gathered)

@@ -1,75 +1,75 @@
-"""The compiled sweeps behind the verbs. Each gives an `Outcome`, which two meshes can compare."""
+"""What the verbs ask of the sweeps. Each gives an `Outcome`, which two meshes can compare."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jaxtyping import Float
 
-from .._compile import compiled
-from .._engine.cell import Cell, Passage
+from .._arrays import AnyArray, is_traced, namespace
+from .._engine.layout.page import Page
+from .._engine.method import Inputs, Method
 from .._engine.scaled import Seen
-from .._engine.sweeps import forward, forward_backward
+from .._engine.sweeps import Sums
+from .._mesh.comparison import Outcome, Totals
 from .._model.logspace import quotient
-from .._model.model import Model
-from .inputs import Totals, at_stops, method_and_cells, over_gaps, totals
-from .problem import Problem
+from .query import summed
+from .sweeper import Sweeper
 
-
-class Outcome(NamedTuple):
-    """`checked` holds each stop's numbers that must be good to ten times the tolerance."""
-
-    totals: Totals
-    checked: Float[Array, "stop number"]
-    answer: Any
+Kernel = Callable[[Sweeper], Outcome]
 
 
 class Posterior(NamedTuple):
     """State probabilities, expected times in each gap and in all, and expected jumps."""
 
-    probs: Float[Array, "stop state"]
-    gap_time: Float[Array, "stop state"]
-    time: Float[Array, "subject state"]
-    jumps: Float[Array, "subject state state"]
+    probs: Float[AnyArray, "stop state"]
+    gap_time: Float[AnyArray, "stop state"]
+    time: Float[AnyArray, "subject state"]
+    jumps: Float[AnyArray, "subject state state"]
 
 
-def filtered(problem: Problem, seen: Seen) -> Float[Array, "stop state"]:
-    """P(state at each stop | rows up to it); zeros once a subject's rows are impossible."""
-    mass = at_stops(problem, seen.mass)
-    return quotient(mass, mass.sum(1, keepdims=True))
-
-
-@compiled
-def filtering(model: Model, problem: Problem) -> Outcome:
-    """The forward sweep. The answer is the filtered probabilities."""
-    seen = forward(*method_and_cells(model, problem), problem.used)
-    probs = filtered(problem, seen)
-    return Outcome(totals(problem, seen), probs, probs)
-
-
-@compiled
-def smoothing(model: Model, problem: Problem) -> Outcome:
-    """Both sweeps. The answer is a `Posterior`."""
-    method, cells = method_and_cells(model, problem)
-    subjects, states = len(problem.weights), cells.reading.shape[-1]
-
-    def report(
-        jumps_so_far: Array, operators: Any, cells: Cell, passages: Passage, subject: Array
-    ) -> tuple[Array, Any]:
-        time, jumps = method.expected(operators, cells, passages)
-        if cells.counted is not None:
-            time, jumps = time * cells.counted, jumps * cells.counted
-        # Padding within a chunk has the subject 0 and no jumps.
-        jumps_so_far = jumps_so_far.at[subject].add(jnp.moveaxis(jumps, -1, 0), mode="drop")
-        return jumps_so_far, (passages.posterior, time, jumps.sum(0))
-
-    owner = jnp.take(problem.stops.subject, problem.layout.visit, mode="fill", fill_value=subjects)
-    seen, jumps, (posterior, time, entries) = forward_backward(
-        method, cells, problem.used, report, jnp.zeros((subjects, states, states)), owner
+def ratio(part: AnyArray, whole: AnyArray) -> AnyArray:
+    """`quotient`, in NumPy unless traced."""
+    return (
+        quotient(part, whole) if is_traced(part, whole) else part / np.where(whole == 0, 1, whole)
     )
-    probs = at_stops(problem, posterior)
-    time, entries = over_gaps(problem, time), over_gaps(problem, entries)
-    gap = jnp.where(problem.stops.gap > 0, problem.stops.gap, 1)[:, None]
-    checked = jnp.concatenate([probs, time / gap, jnp.arcsinh(entries)], 1)
-    by_subject = jnp.zeros((subjects, states)).at[problem.stops.subject].add(time, mode="drop")
-    return Outcome(totals(problem, seen), checked, Posterior(probs, time, by_subject, jumps))
+
+
+def filtered(seen: Seen) -> Float[AnyArray, "stop state"]:
+    """P(state at each stop | rows up to it); zeros once a subject's rows are impossible."""
+    return ratio(seen.mass, seen.mass.sum(1, keepdims=True))
+
+
+def filtering(sweep: Sweeper) -> Outcome:
+    """The forward sweep. The answer is the filtered probabilities."""
+    seen, _ = sweep()
+    probs = filtered(seen)
+    return Outcome(sweep.problem.totals(seen), probs, probs)
+
+
+def likelihood(sweep: Sweeper) -> Outcome:
+    """Under a transformation: only each subject's log-likelihood, whose derivative costs least."""
+    if not sweep.problem.traced:
+        return filtering(sweep)
+    return Outcome(Totals(None, None, sweep.log_likelihoods()), None, None)
+
+
+def _expectations(method: Method, page: Page, inputs: Inputs, passage: Any) -> Sums:
+    posterior, time, jumps = method.expected(page, inputs, passage)
+    if (counted := page.cell.counted) is not None:
+        time, jumps = (
+            jnp.where(counted[:, None], time, 0),
+            jnp.where(counted[:, None, None], jumps, 0),
+        )
+    return Sums((jnp.where(page.closes[:, None], posterior, 0), time, jumps.sum(1)), jumps)
+
+
+def smoothing(sweep: Sweeper) -> Outcome:
+    """Both sweeps. The answer is a `Posterior`."""
+    seen, ((probs, time, entries), jumps, _) = sweep(_expectations)
+    xp, stops = namespace(seen), sweep.problem.query.stops
+    gap = xp.where(stops.gap > 0, stops.gap, 1)[:, None]
+    checked = xp.concatenate([probs, time / gap, xp.arcsinh(entries)], 1)
+    answer = Posterior(probs, time, summed(time, stops.subject, len(jumps)), jumps)
+    return Outcome(sweep.problem.totals(seen), checked, answer)

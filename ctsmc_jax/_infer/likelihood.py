@@ -4,24 +4,19 @@ from jax import Array
 from jaxtyping import Float
 
 from .._data.table import Data
+from .._mesh.comparison import Outcome
 from .._mesh.mesh import Mesh
 from .._mesh.stops import make_record
 from .._model.model import Model
-from .inputs import weighted_total
-from .kernels import Outcome, filtering
+from .kernels import likelihood
 from .matching.pair import matched
-from .problem import Problem
+from .problem import weighted_total
 from .solve import delivered, solve
-
-
-def subject_log_likelihoods(model: Model, problem: Problem) -> Float[Array, " subject"]:
-    """Unweighted, and 0 for padding. NaN says that the mesh is too coarse for this model."""
-    return filtering(model, problem).totals.log_likelihood
 
 
 def total(outcome: Outcome, data: Data) -> Float[Array, ""]:
     """The weighted sum over the data's subjects."""
-    by_subject = outcome.totals.log_likelihood[: data.n_subjects]
+    by_subject = outcome.totals.log_likelihood
     weights = 1.0 if data.weights is None else data.weights
     return delivered(weighted_total(by_subject, weights))
 
@@ -42,7 +37,7 @@ def log_likelihood(
         per_subject: Give each subject's own value, unweighted, in order of first appearance.
     """
     model, data = matched(model, data)
-    outcome = solve("log_likelihood", filtering, model, data, make_record(model, data), mesh, tol)
+    outcome = solve("log_likelihood", likelihood, model, data, make_record(model, data), mesh, tol)
     if per_subject:
-        return delivered(outcome.totals.log_likelihood[: data.n_subjects])
+        return delivered(outcome.totals.log_likelihood)
     return total(outcome, data)

@@ -12,10 +12,11 @@ from .._data.frames import state_columns, to_frame
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import DataError
+from .._mesh.comparison import Outcome
 from .._mesh.mesh import Mesh
 from .._mesh.stops import Record, make_record, read_at
 from .._model.model import Model
-from .kernels import Outcome, filtering, smoothing
+from .kernels import filtering, smoothing
 from .likelihood import total
 from .matching.pair import matched
 from .possible import require_possible
@@ -51,14 +52,12 @@ class Smoothed(Filtered):
 
 def possible_subjects(model: Model, data: Data, record: Record, outcome: Outcome) -> AnyArray:
     """Which subjects have a posterior. Concrete impossible data are an error that says why."""
-    values = outcome.totals.log_likelihood[: data.n_subjects]
+    values = outcome.totals.log_likelihood
     if not is_traced(values) and not np.isfinite(values).all():
         require_possible(model, data)
         lost = ~np.isfinite(values) & (True if data.weights is None else data.weights > 0)
         if lost.any():
-            stop = np.argmax(
-                (outcome.totals.total == 0)[: len(record.visit)] & lost[record.stops.subject]
-            )
+            stop = np.argmax((outcome.totals.total == 0) & lost[record.stops.subject])
             raise DataError(
                 f"{describe_visit(data, int(record.visit[stop]))}: this row has probability 0, "
                 "since it needs a length of stay that the laws rule out; correct the row, or use "
@@ -108,6 +107,6 @@ def smooth(
         places(model, data, at),
         at_places(_probabilities(probs), valid, data, record),
         total(outcome, data),
-        delivered(xp.where(valid[:, None], time[: data.n_subjects], np.nan)),
-        delivered(xp.where(valid[:, None, None], jumps[: data.n_subjects], np.nan)),
+        delivered(xp.where(valid[:, None], time, np.nan)),
+        delivered(xp.where(valid[:, None, None], jumps, np.nan)),
     )

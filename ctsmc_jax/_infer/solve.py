@@ -1,24 +1,119 @@
-"""Run a compiled sweep for a verb: on the caller's mesh, or on one chosen to meet `tol`."""
+"""Run a kernel for a verb: on the caller's mesh, or on one chosen to meet `tol`."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float_dtype, is_staging, is_traced
+from .._arrays import AnyArray, float_dtype, is_staging, is_traced
+from .._compile import compiled
 from .._data.labels import describe_visit
 from .._data.table import Data
-from .._errors import AccuracyError
-from .._mesh.mesh import Mesh, cells_for
-from .._mesh.planning import LARGE, Planner
+from .._errors import AccuracyError, ModelError
+from .._mesh.comparison import Judge, Outcome
+from .._mesh.division import Division, Paged
+from .._mesh.grading import order_for
+from .._mesh.mesh import Mesh, Resolution, plan_of, tol_of
+from .._mesh.planning import Planner
+from .._mesh.ratios import check_ratios
+from .._mesh.refine import LEAN, Chosen, calibrate, refine
+from .._mesh.serving import Served, serve
 from .._mesh.stops import Record
 from .._model.model import Model
-from .comparison import Kernel
-from .kernels import Outcome
+from .kernels import Kernel, likelihood
+from .possible import first_impossible
 from .precision import check_tol, on_host, widened
-from .problem import assemble, pad
-from .refine import refine, require_concrete
+from .problem import Problem
+from .query import Query, make_query
+from .readings import visit_log_likelihoods
+from .sweeper import PathSweeper, Sweeper, path_is_known
+
+# The stops on which the density of a large record's cells is learnt.
+_SAMPLE = 1000
+
+
+def plan(
+    problem: Problem,
+    data: Data,
+    record: Record,
+    tol: float,
+    *,
+    any_rows: bool = False,
+    **options: Any,
+) -> Planner:
+    """With `any_rows` the mesh is to serve other readings too, and so keeps cells where these rule
+    out a jump. The other options are the planner's."""
+    hazards = problem.tabulated(options.get("order") or order_for(tol))
+    return Planner(
+        problem.model, hazards, data, record, tol, problem.closed(not any_rows), **options
+    )
+
+
+def choose(
+    problem: Problem,
+    planner: Planner,
+    kernel: Kernel,
+    start: Resolution | None = None,
+    *,
+    lean: bool = False,
+) -> Chosen:
+    """A division on which the kernel meets the planner's tolerance.
+
+    With `lean` the division itself is wanted. Otherwise only the finer one that checked it is.
+    """
+    model, data, record = problem.model, planner.data, planner.record
+
+    def possible() -> np.ndarray:
+        visit = first_impossible(model, data, visit_log_likelihoods(model, data))
+        stop = np.where(visit < 0, len(record.visit), record.of_visit[visit])
+        return np.arange(len(record.visit)) < stop[record.stops.subject]
+
+    def run(problem: Problem, division: Division, only: AnyArray) -> Outcome:
+        with np.errstate(all="ignore"):
+            return kernel(Sweeper(problem, division, only=only))
+
+    factor, slack = LEAN if lean else 1.0, 1.0
+    if (
+        start is None
+        and len(record.visit) >= 5 * _SAMPLE
+        and not planner.markov
+        and not problem.complete
+    ):
+        sample = planner.head(_SAMPLE)
+        judge = Judge(sample, lambda: possible()[:_SAMPLE])
+        factor, slack = calibrate(
+            sample, functools.partial(run, problem.head(_SAMPLE)), judge, lean
+        )
+    judge = Judge(planner, possible, slack)
+    return refine(
+        planner, functools.partial(run, problem), judge, start or planner.first_guess(factor), lean
+    )
+
+
+def host_problem(model: Model, data: Data, record: Record) -> Problem:
+    """Of values that are `widened`, and `on_host`."""
+    return Problem(model, make_query(model, data, record))
+
+
+@compiled
+def _traced(
+    kernel: Kernel, model: Model, query: Query, division: Division, pages: Paged, fits: AnyArray
+) -> Outcome:
+    model, query, division, pages = jax.tree.map(_as_traced, (model, query, division, pages))
+    outcome = kernel(Sweeper(Problem(model, query), division, pages))
+    value = jnp.where(fits, outcome.totals.log_likelihood, jnp.nan)
+    return outcome._replace(totals=outcome.totals._replace(log_likelihood=value))
+
+
+def _as_traced(leaf: Any) -> Any:
+    return leaf.astype(float_dtype()) if is_traced(leaf) and leaf.dtype.kind == "f" else leaf
+
+
+def in_a_program(kernel: Kernel, model: Model, query: Query, served: Served) -> Outcome:
+    """As part of the caller's program, or as one of its own for these sizes."""
+    return _traced(kernel, model, query, served.division, served.pages(), served.fits)
 
 
 def solve(
@@ -30,30 +125,54 @@ def solve(
     mesh: Mesh | None,
     tol: float,
 ) -> Outcome:
-    """The kernel's outcome: traced and exact in size, or else padded NumPy arrays."""
+    """The kernel's outcome: traced, or else NumPy arrays that were computed in float64."""
     traced = is_traced(model, data, record, mesh)
-    if isinstance(mesh, Mesh) and not traced and record.asked is not None and mesh._recipe.tol:
+    if isinstance(mesh, Mesh) and not traced and record.asked is not None and plan_of(mesh)[0]:
         # The mesh has no cells for the new times, and here a new one can be checked.
-        mesh, tol = None, min(tol, mesh._recipe.tol)
+        mesh, tol = None, tol_of(mesh, tol)
     if mesh is None:
         require_concrete(verb, model, data, record)
         check_tol(tol)
         with on_host():
             model, data, record = widened((model, data, record))
-            return refine(Planner(model, data, record, tol), kernel)[2]
-    traced = traced or is_staging()
-    roomy = not traced and len(record.visit) <= LARGE
-    problem = assemble(model, data, record, cells_for(mesh, model, record, roomy))
-    if traced:
-        return kernel(model, problem)
-    outcome = jax.tree.map(np.asarray, kernel(model, pad(problem)))
+            problem = host_problem(model, data, record)
+            if kernel is likelihood and path_is_known(problem):
+                check_ratios(model, record.stops)
+                return kernel(PathSweeper(problem))
+            planner = plan(problem, data, record, tol)
+            if planner.markov:  # A matrix exponential has no error to estimate.
+                with np.errstate(all="ignore"):
+                    outcome = kernel(Sweeper(problem, planner.divide(planner.first_guess())))
+                if np.isfinite(outcome.totals.log_likelihood).all():
+                    return outcome
+            return choose(problem, planner, kernel).outcome
+    served = serve(mesh, model, record, data.n_subjects)
+    served.require_fit()
+    if traced or is_staging():
+        return in_a_program(kernel, model, make_query(model, data, record), served)
+    with on_host(), np.errstate(all="ignore"):
+        model, data, record, division = widened((model, data, record, served.division))
+        problem = host_problem(model, data, record)
+        if kernel is likelihood and path_is_known(problem):
+            return kernel(PathSweeper(problem))
+        outcome = kernel(Sweeper(problem, jax.tree.map(np.asarray, division)))
     if np.isnan(outcome.totals.log_likelihood).any():
-        stop = int(np.argmin(outcome.totals.total[: len(record.visit)].real >= 0))
+        stop = int(np.argmin(outcome.totals.total.real >= 0))
         raise AccuracyError(
             f"{describe_visit(data, int(record.visit[stop]))}: the mesh is too coarse for this "
             "model; make it anew with ct.make_mesh(model, data), or pass none"
         )
     return outcome
+
+
+def require_concrete(verb: str, *trees: object) -> None:
+    """A mesh is chosen from values, which a transformation hides."""
+    if is_traced(*trees):
+        raise ModelError(
+            f"{verb} cannot choose a mesh under jit, grad or vmap. Add this line outside,\n\n"
+            "    mesh = ct.make_mesh(model, data)\n\n"
+            f"and pass the mesh third. For traced times use ct.Mesh.uniform(data, cells_per_gap)."
+        )
 
 
 def delivered(array: Any) -> jax.Array:

@@ -11,23 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import AnyArray, namespace
-from .._engine.history import Ruler
+from .._engine.layout.history import Ruler
 from .._engine.scheme import Scheme
 
 # Log ages, relative to a typical gap, at which the laws are looked at.
 LOG_AGES = np.linspace(-45.0, 35.0, 1281)
 _STEP = LOG_AGES[1] - LOG_AGES[0]
-BLOCK_SIZES = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
 _MOST_GUESSED_BLOCKS = 64
-FINEST_LEVEL = 4
+# A block's size on the marks, where the tolerance is 1.
+_BLOCK = 2.8
+FINEST_LEVEL = 5
 
 
 class Grading(NamedTuple):
-    """The clock and the ruler at `log_age`, and the age beyond which no stay needs resolving."""
+    """The clock and the marks at `log_age`. Few stays outlast the `lifetime`, and beyond the
+    `horizon` none needs resolving."""
 
     log_age: AnyArray
     clock: AnyArray
     marks: AnyArray
+    lifetime: AnyArray
     horizon: AnyArray
 
     def ticks(self, time: AnyArray) -> AnyArray:
@@ -61,36 +64,45 @@ class Grading(NamedTuple):
         inner = xp.where(fresh & (2 * index < count - 1), index, count - 1 - index)
         return xp.maximum(covered(inner + 1) - covered(inner), 0)
 
-    def ruler(self, scheme: Scheme, active: int | None = None) -> Ruler:
-        """With `active` blocks of equal size up to the horizon, if the scheme has a prehistory."""
-        xp, active = namespace(self), active or scheme.blocks
-        before = xp.zeros(scheme.blocks)
-        if scheme.prehistory:
-            end = xp.interp(xp.log(self.horizon), self.log_age, self.marks)
-            marks = end * np.minimum(np.arange(1, scheme.blocks + 1) / active, 1)
-            before = xp.diff(xp.exp(xp.interp(marks, self.marks, self.log_age)), prepend=0)
-        return Ruler(self.log_age[0], self.log_age[-1], self.marks, before, np.int32(active))
+    def _age(self, marks: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(marks, self.marks, self.log_age))
+
+    def ruler(self, *sizes: float) -> Ruler:
+        """On the host: for blocks of at most each of these sizes on the marks."""
+        age, ends = np.exp(self.log_age), self.marks + np.array(sizes)[:, None]
+        width = np.maximum(self._age(ends) - age, age * (ends > self.marks[-1]))
+        return Ruler(age, np.minimum.accumulate(width[:, ::-1], 1)[:, ::-1])
+
+    def before(self, size: float) -> np.ndarray:
+        """The widths of such blocks from the horizon to age 0, oldest first."""
+        end = float(np.interp(np.log(self.horizon), self.log_age, self.marks))
+        count = max(int(np.ceil(1.3 * end / size)), 4)
+        widths = np.diff(self._age(end * np.arange(1, count + 1) / count), prepend=0)[::-1]
+        return widths[widths > 0]
 
 
 class Sizes(NamedTuple):
-    """The scheme that a model is first tried with. Each level above it has finer rules."""
+    """What a model is first tried with: `block` is a block's size on the marks.
+
+    Each level above it has finer rules, and from the second on a higher order. A `light` scheme
+    has an order that its loose tolerance does not need, and saves on the rules.
+    """
 
     order: int
-    blocks: int
+    block: float
     bunch: int
     stiff: bool
     prehistory: bool
+    light: bool = False
 
-    def scheme(self, level: int, blocks: int) -> Scheme:
-        order, bunch = self.order + level, self.bunch + (level + 1) // 2
+    def scheme(self, level: int) -> Scheme:
+        order, bunch = self.order + max(level - 1, 0), self.bunch + (level + 1) // 2
         nodes = bunch * order // 2 + 2 + bunch + 3 * level + (8 + 4 * level) * self.stiff
-        young = min(2 + level if self.bunch <= 2 and not self.stiff else 4 + level, blocks)
-        return Scheme(order, blocks, young, nodes, bunch, level > 0, self.prehistory)
-
-
-def more_blocks(blocks: float) -> int:
-    """The least of a few sizes that is about this large."""
-    return next((size for size in BLOCK_SIZES if size >= 0.94 * blocks), BLOCK_SIZES[-1])
+        near = level + (1.5 if self.bunch <= 2 and not self.stiff else 3.5)
+        if self.light and not level and not self.stiff:
+            nodes, near = min(nodes, 2 * order + 1), 1.5
+        rough = 2 if self.stiff or level > 1 else level
+        return Scheme(order, nodes, bunch, near, rough, self.prehistory)
 
 
 def _age_at(log_age: np.ndarray, hazard: np.ndarray, level: float) -> np.ndarray:
@@ -142,10 +154,14 @@ def _marks(log_age: np.ndarray, need: np.ndarray, longest_median: float) -> np.n
     return _integral(slope + 0.02 * age / (age + longest_median))
 
 
+def order_for(tol: float) -> int:
+    return 3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6
+
+
 def cells_per_tick(tol: float, order: int, after_peek: AnyArray = False) -> AnyArray:
     """A first guess. The point mass that a peek follows is carried at order p, and not 2p."""
     fineness = tol ** (-0.5 / order)
-    return fineness / 20 * (1 + fineness * after_peek)
+    return fineness**1.9 / 52 * (1 + fineness * after_peek)
 
 
 def grade(
@@ -154,6 +170,7 @@ def grade(
     remembers: np.ndarray,
     *,
     tol: float,
+    order: int,
     cyclic: bool,
     prehistory: bool,
     outliers: bool,
@@ -168,7 +185,6 @@ def grade(
     """
     age = np.exp(log_age)
     hazard = np.maximum.accumulate(np.clip(hazard, 1e-200, 1e30), axis=1)
-    order = 3 if tol > 3e-5 else 4 if tol > 3e-8 else 5 if tol > 3e-10 else 6
     median = _age_at(log_age, hazard, np.log(2))
     longest = float(median.max())
 
@@ -180,26 +196,32 @@ def grade(
         at_stake = begun * np.exp(-fading * hazard)
         return at_stake ** (1 / (order + 1.5)) * _sharpness(hazard) / age
 
-    marks = _marks(log_age, need(0.3 if outliers else 1) * remembers[:, None], longest)
+    # An unlikely row may rest on a very old stay, whose survival must then hold relatively.
+    rare = need(0.8) * np.maximum(hazard, 1) ** 0.7 if outliers else need(1)
+    marks = _marks(log_age, rare * remembers[:, None], longest)
     horizon = min(float(_age_at(log_age, hazard, 80).max()), 1e9 * longest, age[-1])
+    lifetime = min(float(_age_at(log_age, hazard, 20).max()), 30 * longest)
     clock = np.log(_clock(log_age, hazard, need(1), cyclic))
 
     oldest = horizon if prehistory else min(horizon, 1e4 * longest) if span is None else span
-    blocks = 2 + np.interp(np.log(oldest), log_age, marks) * tol ** (-0.5 / order) / 5
+    block = (
+        _BLOCK
+        * tol ** (0.5 / order)
+        * (0.6 if prehistory else 2.0 if outliers else 1 if span else 0.85)
+    )
+    block = max(
+        block, 1.3 * float(np.interp(np.log(oldest), log_age, marks)) / _MOST_GUESSED_BLOCKS
+    )
     young = (hazard > 1e-8) & (hazard < 0.05) & remembers[:, None]
     least = float(_shape(hazard)[young].min()) if young.any() else 2.0
     # A comparison hardly sees these rules' error. Bunching by 4 loses 1e-7 a row at shape 0.2.
     bunch = 2 if least > 0.9 else 4 if least > (0.21 if tol > 5e-7 else 0.35) else 6
     stiff = bool(min(longest, np.inf if gap is None else gap) > 30 * median.min())
-    blocks = more_blocks(min(blocks * (2.5 if prehistory else 1), _MOST_GUESSED_BLOCKS))
-    sizes = Sizes(order, blocks, bunch, stiff, prehistory)
-    return Grading(log_age, clock, marks, np.asarray(horizon)), sizes
+    sizes = Sizes(order, block, bunch, stiff, prehistory, order > order_for(tol))
+    return Grading(log_age, clock, marks, np.asarray(lifetime), np.asarray(horizon)), sizes
 
 
-def plain(width: AnyArray, span: AnyArray) -> Grading:
+def plain(width: float, span: float) -> Grading:
     """For a mesh that knows no model: even cells, and blocks in proportion to their age."""
-    xp = namespace(width, span)
-    # JAX ties an array that it has seen to one precision, so it gets a copy of a constant.
-    log_age = xp.log(width) + LOG_AGES.copy()
-    marks = np.log1p(4 * np.exp(LOG_AGES))
-    return Grading(log_age, log_age, xp.asarray(marks), 1e3 * span)
+    log_age = np.log(width) + LOG_AGES
+    return Grading(log_age, log_age, np.log1p(4 * np.exp(LOG_AGES)), *np.array([span, 1e3 * span]))

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .._arrays import AnyArray
+from .._arrays import AnyArray, module_of
 
 
 def reachable(edges: AnyArray) -> AnyArray:
     """[x, y]: whether y can be reached from x along any number of edges, none included."""
-    reach = edges | np.eye(len(edges), dtype=bool)
+    xp, reach = module_of(edges), edges | np.eye(len(edges), dtype=bool)
     for _ in range((len(edges) - 1).bit_length()):
         paths = reach.astype(np.float32)
-        reach = paths @ paths > 0
+        reach = (paths @ paths if xp is np else xp.matmul(paths, paths, precision="highest")) > 0
     return reach
 
 

@@ -7,13 +7,13 @@ from .._arrays import random_generator
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import AccuracyError, DataError
-from .._infer.entry import entry_weights
 from .._infer.matching.pair import matched
 from .._infer.precision import check_tol
 from .._mesh.mesh import Mesh
 from .._model.model import Model
 from .arguments import checked_readings, require_concrete, whole_number
 from .density.joint import JointDensity
+from .draw.entry import entry_weights
 from .draw.posterior import draw_posterior
 from .draw.prior import MAX_STAYS
 from .draw.slots import cut_slots

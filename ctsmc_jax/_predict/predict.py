@@ -3,7 +3,7 @@
 All take a chain or a model; a model with effects also needs `covariates={name: value}`.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -13,69 +13,21 @@ from jax import Array
 from jaxtyping import Float
 
 from .._arrays import float_dtype, is_traced, namespace
-from .._data.labels import listing
 from .._data.table import Data
-from .._errors import DataError, ModelError
-from .._infer.comparison import Kernel
-from .._infer.kernels import filtering, smoothing
-from .._infer.precision import on_host, widened
-from .._infer.refine import refine
+from .._errors import ModelError
+from .._infer.kernels import Kernel, filtering, smoothing
+from .._infer.meshing import checked_mesh
+from .._infer.scenario import Covariates, chain_and_covariates, scenario
 from .._infer.solve import delivered, solve
 from .._mesh.mesh import Mesh
-from .._mesh.planning import Planner
 from .._mesh.stops import make_record
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.labels import state_index
 from .._model.model import Model
 from .._model.moments import embedded, stationary
 
-Covariates = Mapping[str, Any] | None
 # A prediction is one short sweep, so it can afford far more than the other verbs' default.
 _TOL = {64: 1e-9, 32: 1e-7}
-
-
-def _parts(
-    subject: Model | AnyChain, covariates: Covariates
-) -> tuple[AnyChain, Any, dict[str, Any]]:
-    """The chain, its effects and the values of their covariates."""
-    chain, effects = (
-        (subject.chain, subject.effects) if isinstance(subject, Model) else (subject, None)
-    )
-    if not isinstance(chain, AnyChain):
-        raise ModelError(f"a prediction needs a chain or a model, not a {type(subject).__name__}")
-    values = dict(covariates or {})
-    if set(values) != set(effects or ()):
-        raise ModelError(
-            f"the model has effects of {listing(effects or ()) or 'no covariate'} and covariates= "
-            f"gives {listing(values) or 'none'}; give one value for each, or pass the model's "
-            "chain to have them all 0"
-        )
-    for name, value in values.items():
-        if not is_traced(value) and (np.ndim(value) or not np.isfinite(value)):
-            raise DataError(f"the covariate {name!r} is {value!r}; give one finite number")
-    return chain, effects, values
-
-
-def scenario(subject: Model | AnyChain, at: Any, covariates: Covariates) -> tuple[Model, Data]:
-    """A subject for each state, who enters it at time 0 and has an empty row at each time."""
-    chain, effects, values = _parts(subject, covariates)
-    if is_traced(at):
-        raise DataError(
-            "at is traced, but it fixes the mesh; pass it as a NumPy array from outside"
-        )
-    at = np.atleast_1d(np.asarray(at))
-    if at.ndim != 1 or at.dtype.kind not in "iuf" or not (np.isfinite(at) & (at >= 0)).all():
-        raise DataError("at must be a list of finite numbers, 0 or more: the times since entry")
-    states, rows = len(chain.states), len(at) + 1
-    subjects, later = np.arange(states).repeat(rows), np.tile(np.arange(rows) > 0, states)
-    data = Data(
-        np.tile(np.append(0.0, at), states),
-        np.full(states * rows, np.nan),
-        subjects=subjects,
-        allowed=later[:, None] | (subjects[:, None] == np.arange(states)),
-        covariates=values,
-    )
-    return Model(chain, effects=effects), data
 
 
 def _sweep(
@@ -91,10 +43,7 @@ def _sweep(
                 f"{verb} cannot choose a mesh under jit or vmap. Add this line outside,\n\n"
                 "    mesh = ct.make_mesh(chain, at)\n\nand pass mesh=mesh."
             )
-        with on_host():
-            values, rows = widened(known)
-            planner = Planner(values, rows, make_record(values, rows), tol)
-            mesh = refine(planner, kernel)[0]
+        mesh = checked_mesh(known[0], known[1], tol, kernel)[0]
     return solve(verb, kernel, model, data, make_record(model, data), mesh, tol).answer
 
 
@@ -131,7 +80,7 @@ def time_in_states(
     """`[time, x, y]`: the expected time in y up to that horizon, if x was entered at time 0."""
     model, data = scenario(chain, at, covariates)
     time = _sweep("time_in_states", smoothing, model, data, mesh, tol).gap_time
-    time = time[: len(data.visits.gap)].reshape(data.n_subjects, -1, data.n_subjects)
+    time = time.reshape(data.n_subjects, -1, data.n_subjects)
     return _by_time(time.cumsum(1).reshape(-1, data.n_subjects).clip(0), data)
 
 
@@ -168,7 +117,7 @@ def first_passage(
 
 
 def _with_log_ratios(subject: Model | AnyChain, covariates: Covariates) -> tuple[AnyChain, Any]:
-    chain, effects, values = _parts(subject, covariates)
+    chain, effects, values = chain_and_covariates(subject, covariates)
     return chain, sum(effects[name] * values[name] for name in effects) if effects else None
 
 

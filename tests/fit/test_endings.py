@@ -62,14 +62,14 @@ def test_a_parameter_that_runs_off_is_named(model, data, message):
 
 
 def test_a_runaway_that_no_mesh_can_follow_is_an_ending(monkeypatch):
-    real = meshes.Planner
+    real = meshes.plan
 
-    def limited(model, *arguments, **options):
-        if model.chain.waiting[0].shape > 6:
+    def limited(problem, *arguments, **options):
+        if problem.model.chain.waiting[0].shape > 6:
             raise ct.AccuracyError("no mesh meets the tolerance")
-        return real(model, *arguments, **options)
+        return real(problem, *arguments, **options)
 
-    monkeypatch.setattr(meshes, "Planner", limited)
+    monkeypatch.setattr(meshes, "plan", limited)
     fit = ct.fit(WEIBULL, ct.Data([0, 1, 1.1], list("AAB")))
     assert not fit.converged
     assert "shape[A] runs to infinity" in fit.message

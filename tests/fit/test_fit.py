@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import ctsmc_jax as ct
-from ctsmc_jax._fit import objective
+from ctsmc_jax._fit.optimise import objective
 
 from .examples import ROWS, START, SUBJECTS, TRUTH, forward, jacobian, noisy_data, noisy_model
 
@@ -160,14 +160,14 @@ def test_float32_callers_get_a_float64_fit(data, fitted):
 
 
 def test_ctrl_c_returns_the_best_so_far(data, fitted, monkeypatch):
-    real, calls = objective._likelihood, iter(range(6))
+    real, calls = objective.Objective._evaluate, iter(range(6))
 
     def impatient(*arguments):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(objective, "_likelihood", impatient)
+    monkeypatch.setattr(objective.Objective, "_evaluate", impatient)
     fit = ct.fit(START, data, starts=1)
     assert not fit.converged
     assert "Interrupted" in fit.summary()

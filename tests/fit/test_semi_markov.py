@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import ctsmc_jax as ct
-from ctsmc_jax._fit.optimise.reparameterise import Chart
+from ctsmc_jax._fit.optimise.space import Chart
 
 from .examples import jacobian, one_way
 
@@ -94,5 +94,5 @@ def test_a_chart_agrees_with_its_own_differences(seed):
     slopes = jacobian(chart.position, theta, 1e-6)
     np.testing.assert_allclose(chart.theta(chart.position(theta)), theta, atol=1e-12)
     np.testing.assert_allclose(chart.push(theta, np.eye(4)), slopes, atol=1e-6)
-    np.testing.assert_allclose(slopes @ chart.pull(theta, vector), vector, atol=1e-6)
+    np.testing.assert_allclose(slopes @ chart.pull(theta, vector[:, None])[:, 0], vector, atol=1e-6)
     np.testing.assert_allclose(chart.gradient(theta, vector) @ slopes, vector, atol=1e-6)

@@ -25,8 +25,8 @@ ALL = [*TIGHT, "weibull-and-gamma", "singular-hazards", "heavy-tails"]
 
 
 @pytest.fixture(scope="module")
-def cases(shared):
-    return exact_cases.load(shared)
+def cases():
+    return exact_cases.load()
 
 
 def check_log_likelihood(cases, name, tol):

@@ -11,8 +11,8 @@ from .examples import BOUNDARIES, TIMES, VALUES, close, erlang, record, series
 AGES = np.array([0, 1e-4, 0.01, 0.3, 1, 2.5, 20])
 
 
-def test_the_erlang_case(shared):
-    case = exact_cases.load(shared)["erlang"]
+def test_the_erlang_case():
+    case = exact_cases.load()["erlang"]
     model, data = exact_cases.model_and_data(case)
     close(ct.kolmogorov.forward(model, data, 2e-3).probs, case["expect"]["filtered"], 1e-4)
     beta = ct.currents(model, data, case["times"]).beta

@@ -18,8 +18,8 @@ from tests.oracles.phases import Phases, normal_log_likelihoods
 from .examples import DOSE, EFFECTS, KEY, LOGS, by_destination, competing, jumps, noisy
 
 
-def test_the_reference_best_paths(shared):
-    cases = [case for case in exact_cases.load(shared).values() if "best_paths" in case["expect"]]
+def test_the_reference_best_paths():
+    cases = [case for case in exact_cases.load().values() if "best_paths" in case["expect"]]
     assert cases
     for case in cases:
         model, data = exact_cases.model_and_data(case)

@@ -6,14 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._infer.devices import sum_over_processes
-from ..objective import Objective
 from ..parameters.catalogue import Parameter
 from ..parameters.links import LINKS, SCALE_OF_SUPPORT, differences, standard_errors
 from ..parameters.naming import listed
-from .probing import FAR
-from .reparameterise import Matrix, Vector
+from .curvature import FAR
+from .objective import Objective
 from .search import Search
-from .space import Space
+from .space import Matrix, Space, Vector
 
 IDLE, UNIDENTIFIED, CERTAIN = "no row informs it", "not identified", "runs to 1"
 _ODDS = 15.0
@@ -21,7 +20,7 @@ _ODDS = 15.0
 Square = Float[np.ndarray, "free free"]
 
 
-class Ending(NamedTuple):
+class Conclusion(NamedTuple):
     """The covariances hold within the directions that are not columns of `flat`."""
 
     converged: bool
@@ -33,10 +32,12 @@ class Ending(NamedTuple):
     steps: Vector
 
 
-def conclude(search: Search, objective: Objective, space: Space, interrupted: bool) -> Ending:
+def conclude(search: Search, objective: Objective, space: Space, interrupted: str) -> Conclusion:
     theta, curvature = search.point.theta, search.curvature
     units, idle = space.units(theta), ~objective.felt
-    stationary = curvature is not None and curvature.stationary and not interrupted
+    stationary = (
+        search.level or (curvature is not None and curvature.stationary)
+    ) and not interrupted
     measured = stationary and not search.pinned.any()
     inverse, sandwich = np.zeros((2, len(theta), len(theta)))
     flat, steps = np.diag(units), 1e-3 * units
@@ -46,7 +47,7 @@ def conclude(search: Search, objective: Objective, space: Space, interrupted: bo
             # Curvature that fades as a parameter runs off has not quite gone where a search stops.
             curvature = curvature._replace(floor=100 * curvature.floor)
         inverse = curvature.inverse() / objective.mean_weight
-        scores = curvature.scores * objective.weights[:, None] @ inverse
+        scores = objective.scores(search.point) * objective.weights[:, None] @ inverse
         sandwich = sum_over_processes(scores.T @ scores)
         flat = np.hstack([curvature.axes[:, curvature.flat], flat[:, idle]])
         # A twentieth of the error that each would have if the others were known.
@@ -61,13 +62,13 @@ def conclude(search: Search, objective: Objective, space: Space, interrupted: bo
     running = any(note not in (IDLE, UNIDENTIFIED) for note in notes.values())
     converged = measured and not running and search.accurate
     if interrupted:
-        opening = "Interrupted: this is the best point so far, and its accuracy is unchecked."
+        opening = f"{interrupted}: this is the best point so far, and its accuracy is unchecked."
     elif not stationary:
         opening = "Not converged: the search ended where the gradient is not zero."
     else:
         opening = "Converged." if converged else "Not converged."
     sentences = [opening, *_explanations(notes, measured), *_caveats(search, measured)]
-    return Ending(converged, " ".join(sentences), notes, inverse, sandwich, flat, steps)
+    return Conclusion(converged, " ".join(sentences), notes, inverse, sandwich, flat, steps)
 
 
 def _notes(
@@ -142,6 +143,10 @@ def _explanations(notes: dict[str, str], measured: bool) -> list[str]:
 
 def _caveats(search: Search, measured: bool) -> list[str]:
     sentences = [] if measured else ["There are no standard errors."]
+    if search.held:
+        sentences.append(
+            "The search held such a shape where going on gained little, at a rising cost."
+        )
     if not search.accurate:
         sentences.append(f"The log-likelihood may miss its tolerance: {search.inaccuracy}.")
     elif search.inaccuracy:

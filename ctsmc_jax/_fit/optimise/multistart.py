@@ -1,40 +1,45 @@
-"""Search from several starts in turn, and finish each that may be the best."""
+"""Explore from several starts in turn, and finish those that may be the best.
+
+A later start ends where it comes upon an earlier one's optimum, or when it has spent its budget
+and is still behind.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
-from tqdm import tqdm
 
 from ..._errors import AccuracyError, ModelError
 from ..._infer.precision import widened
 from ..._model.model import Model
-from ..objective import Objective
+from ..progress import OutOfTime
 from ..starts.rates import from_data, is_hopeless
-from .lbfgs import Point
-from .reparameterise import Vector
+from .descent import Point
+from .objective import Objective
 from .search import Search
-from .space import Space
+from .space import Space, Vector
 
 MAX_STARTS = 1000
 # Starts that end within this of each other in log-likelihood have reached the same value.
 _SAME = 0.01
 # A later start has to be better by this much to win, which the error of a mesh seldom explains.
 _BETTER = 1e-3
-# A start that is further behind than this when its gradient has become small is not pursued.
-_BEHIND = 0.5
+# A start that has spent its budget goes on only if it leads by this much.
+_AHEAD = 0.5
 # Of the guesses from the data, a later one is taken only if it is this much likelier.
 _CLEARLY = 3.0
 _SCATTER = 0.7  # units
+# A later start may sweep this many times the steps of the first, and this many more.
+_BUDGET, _ALLOWANCE = 0.5, 100_000
 
 
-class Contest:
-    """The `searches`, one a start and None for one that was given up. They hand on one mesh."""
+class Multistart:
+    """The `searches`, one a start. One that came to another's end is that other, and one that
+    could not begin is None."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.space = objective, Space(objective.layout, objective.data)
         self.searches: list[Search | None] = []
-        self._bar = tqdm(disable=True)
-        self._finished: list[Search] = []
+        self._distinct: list[Search] = []
         self._refusal = AccuracyError(
             "the log-likelihood, the penalty or a gradient is not finite at any start; give other "
             "starting values, and check any law, emission or penalty of your own"
@@ -43,39 +48,78 @@ class Contest:
     @property
     def best(self) -> Search:
         """Among equals the start from the data, whose states keep the order of their readings."""
-        lowest = min(search.point.loss for search in self._finished)
-        return next(search for search in self._finished if search.point.loss <= lowest + _BETTER)
+        lowest = min(search.point.loss for search in self._distinct)
+        return next(search for search in self._distinct if search.point.loss <= lowest + _BETTER)
 
     def tally(self) -> str:
         loss, count = self.best.point.loss, len(self.searches)
         reached = sum(search.point.loss <= loss + _SAME for search in self.searches if search)
         return f"{reached} of {count} starts reached the best value." if count > 1 else ""
 
-    def run(self, starts: int | Sequence[Model], progress: bool) -> bool:
-        """True if the user interrupted it."""
-        style = "fit: {n} steps in {elapsed}{postfix}"
-        self._bar = tqdm(bar_format=style, disable=not progress, leave=False, delay=1)
+    def run(self, starts: int | Sequence[Model]) -> str:
+        """Gives what cut it short, if anything did."""
+        progress = self.objective.progress
         try:
-            choices = self._choices(starts)
-            self.searches = [None] * len(choices)
-            # The start from the data goes first: its mesh is the likeliest to serve to the end.
-            for place in sorted(range(len(choices)), key=lambda place: place != 1):
-                self.searches[place] = search = self._begin(choices[place])
-                guide = self.best if self._finished else None
-                if search and search.explore(guide):
-                    self._pursue(search, guide)
-                else:
-                    self.searches[place] = None
-        except KeyboardInterrupt:
-            if not any(self.searches):
+            self._explore(self._choices(starts))
+            progress.stage = "finishing"
+            self._finish()
+        except (KeyboardInterrupt, OutOfTime) as stop:
+            if not self._distinct:
                 raise
-            self._finished += filter(None, self.searches)
-            return True
+            return (
+                f"Stopped after {progress.seconds:g} s"
+                if isinstance(stop, OutOfTime)
+                else "Interrupted"
+            )
         finally:
-            self._bar.close()
-        if not self._finished:
+            progress.can_stop = False
+            progress.close()
+        return ""
+
+    def _explore(self, choices: list[list[Vector]]) -> None:
+        objective, budget = self.objective, np.inf
+        self.searches = [None] * len(choices)
+        # The start from the data goes first, as the likeliest to lead the others.
+        for turn, place in enumerate(sorted(range(len(choices)), key=lambda place: place != 1)):
+            objective.progress.stage = f"start {turn + 1} of {len(choices)}"
+            limit = objective.spent + budget
+            self.searches[place] = search = self._begin(choices[place], budget)
+            if search is None:
+                continue
+            earlier = list(self._distinct)
+            self._distinct.append(search)
+
+            def give_up(
+                point: Point, earlier: list[Search] = earlier, limit: float = limit
+            ) -> bool:
+                behind = any(point.loss > other.point.loss - _AHEAD for other in earlier)
+                spent = objective.spent + objective.cost > limit
+                return (behind and spent) or _joined(point, earlier) is not None
+
+            search.explore(give_up)
+            if (other := _joined(search.point, earlier)) is not None:
+                self.searches[place], self._distinct = other, earlier
+            budget = min(budget, _BUDGET * objective.spent + _ALLOWANCE)
+        if not self._distinct:
             raise self._refusal
-        return False
+
+    def _finish(self) -> None:
+        """The leader, once a measured mesh confirms its lead; and any rival then ahead."""
+        rough = {search: search.point.loss for search in self._distinct}
+        while not self.best.audited:
+            for search in self._distinct:
+                if search is not (best := self.best) and abs(rough[search] - rough[best]) <= _SAME:
+                    self.searches = [best if each is search else each for each in self.searches]
+            self._distinct = [search for search in self._distinct if search in self.searches]
+            self.best.confirm()
+        leader = self.best
+        rivals = [each for each in self._distinct if each is not leader]
+        self._distinct = [leader]
+        leader.finish()
+        for search in rivals:
+            if search.point.loss < leader.point.loss - _SAME:
+                search.finish()
+                self._distinct.append(search)
 
     def _choices(self, starts: int | Sequence[Model]) -> list[list[Vector]]:
         """For each start, the vectors of which the likeliest is taken."""
@@ -97,44 +141,28 @@ class Contest:
             further.append(centre + self.space.units(centre) * scatter)
         return [given, guesses, *([theta] for theta in further)]
 
-    def _begin(self, vectors: list[Vector]) -> Search | None:
+    def _begin(self, vectors: list[Vector], budget: float) -> Search | None:
+        objective, points = self.objective, []
         vectors = [self.space.clip(theta) for theta in vectors]
-        points = []
         try:
-            # A later start first tries the best one's rough mesh, which is compiled already.
-            tries = [(self.objective.follow, self.best.point.theta)] if self._finished else []
-            for theta in vectors[:1]:
-                tries += [(self.objective.follow, theta), (self.objective.sharpen, theta)]
-            for remesh, theta in tries:
-                if vectors and not points:
-                    remesh(theta)
-                    points = [point for point in map(self.objective, vectors) if point.finite]
+            for prepare in (objective.begin, objective.audit) if vectors else ():
+                prepare(vectors[0])
+                if objective.cost > budget / 4:
+                    return None
+                if points := [point for point in map(objective, vectors) if point.finite]:
+                    break
         except AccuracyError as error:
             self._refusal = error
         if not points:
             return None
         lowest = min(point.loss for point in points)
-        point = next(point for point in points if point.loss <= lowest + _CLEARLY)
-        return Search(self.objective, self.space, point, self._report)
+        return Search(objective, self.space, next(p for p in points if p.loss <= lowest + _CLEARLY))
 
-    def _pursue(self, search: Search, guide: Search | None) -> None:
-        """Finish a search unless it is far behind, or has come to where another ended."""
-        if guide:
-            if search.point is guide.point:
-                return
-            # It must be behind on its own mesh too, whose error the two then mostly share.
-            behind = search.point.loss - _BEHIND
-            if behind > guide.point.loss and behind > self.objective(guide.point.theta).loss:
-                return
-            search.sharpen()
-            if any(-_BETTER < search.point.loss - s.point.loss < _SAME for s in self._finished):
-                return
-        search.finish()
-        self._finished.append(search)
 
-    def _report(self, point: Point) -> None:
-        self._bar.set_postfix_str(f"log-likelihood {point.log_likelihood:.3f}", refresh=False)
-        self._bar.update()
+def _joined(point: Point, earlier: list[Search]) -> Search | None:
+    """The earlier search whose end this point has come to."""
+    near = (each for each in earlier if point.loss > each.point.loss - 0.1 and each.is_near(point))
+    return next(near, None)
 
 
 def _read_starts(starts: int | Sequence[Model]) -> tuple[int, Sequence[Model]]:

@@ -1,7 +1,7 @@
-"""The search from one start: L-BFGS, then the same preconditioned by the Hessian.
+"""The search from one start: `explore` gets near an optimum, and `finish` settles and measures it.
 
-A mesh suits the parameters that it was made for, and an optimiser will exploit its errors further
-off. So the mesh is looked at whenever the search has gone some way, and is checked at the end.
+The loss is only approximate, and suits the place where it was last looked at. So the search tells
+the objective whenever it has gone some way, and has it corrected where it comes to rest.
 """
 
 from collections.abc import Callable
@@ -9,24 +9,27 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._errors import AccuracyError
-from ..objective import Objective
-from .curvature import Curvature, measure
-from .lbfgs import Descent, Point
-from .probing import probe
-from .reparameterise import Matrix, Vector
-from .space import Space
+from .curvature import Curvature, measure, probe
+from .descent import Descent, Point
+from .objective import Objective
+from .space import Matrix, Space, Vector
 
-# In units: how far one step may go, and how far the search may go without a look at its mesh.
-_STEP, _UNCHECKED = 2.0, 1.0
-# In units: how far from the estimate its Hessian may have been measured.
-_STALE = 3e-4
-_MESH_NOISE = 0.1  # in the loss, on an unchecked mesh
-# A search earns meshes of its own within this of the best loss, or when it comes to rest.
-_RIVAL = 5.0
+# In units: how far one step may go, and how far the search may go before the objective is told.
+_STEP, _UNTOLD = 2.0, 0.5
+# In units: how far from the estimate its Hessian may have been measured, and its mesh checked.
+_STALE, _UNCHECKED = 3e-4, 0.1
 _FINAL_SLOPE = 1e-6
-# A Hessian costs an evaluation for each parameter. It is due after as many steps, and these.
-_PATIENCE = 15
+# The scores' outer products are a better guide than what BFGS has learnt, after a gain this large.
+_LARGE_GAIN = 5.0
+# A correction that may change a curvature by more than this share shows the mesh to be too coarse.
+_SLIGHT = 0.02
+# A Hessian costs an evaluation for each parameter. It is due after twice as many steps, and these.
+_PATIENCE = 20
 _MOST_ROUNDS = 12
+# A shape that has come this many units is held once a long step gains this little, if its mesh has
+# by then become this many times dearer, and has more than this many steps.
+_RUN, _LITTLE, _DEAR, _CHEAP = 4.0, 0.5, 6, 4000
+_LOOSE = 1e-4
 
 Enough = Callable[[Point, float], bool]
 
@@ -37,201 +40,217 @@ class Search:
     Attributes:
         pinned: +1 or -1 for an entry of theta that is held where it ran into a limit.
         runaway: The direction, in units, in which the loss falls for ever towards a bound.
+        held: Whether a shape is pinned short of its limit, as going on would gain little.
+        level: Whether the other entries have come to rest beside those that are held.
+        audited: Whether its loss is known to be no artefact of a mesh.
         curvature: At the end of `finish`; None if it could not be measured.
         inaccuracy: Why a mesh could not be had, if one could not.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        space: Space,
-        point: Point,
-        report: Callable[[Point], None],
-    ) -> None:
-        self._objective, self._space, self._report = objective, space, report
-        self.point, self.start, self._checked = point, point.theta, point.theta
+    def __init__(self, objective: Objective, space: Space, point: Point) -> None:
+        self._objective, self._space = objective, space
+        self.point, self.start, self._told = point, point.theta, point.theta
         self.pinned, self.runaway = np.zeros((2, len(point.theta)))
         self.curvature: Curvature | None = None
-        self.inaccuracy, self.accurate = "", True
-        self._sharp_at: Vector | None = None
-        self._to_beat, self._met_nan, self._audited = np.inf, False, False
-        self._restart()
+        self.held = False
+        self.inaccuracy, self.accurate, self.level = "", True, False
+        self._checked: Vector | None = None
+        self._met_nan, self.audited, self._first_cost = False, False, objective.cost
+        objective.progress.can_stop, self._mesh = True, objective.mesh
+        self._restart(None)
 
-    def explore(self, guide: "Search | None") -> bool:
-        """Get near an optimum, with the Hessian of a finished `guide` if there is one.
-
-        Within one standard error of the guide's end, the search takes that end for its own.
-        False if it ends far behind the guide, where no mesh is worth its cost.
-        """
-        slow, arrived = _gains_under(1e-3), None
-        if guide and guide.curvature and guide.curvature.stationary and not guide.pinned.any():
-            arrived = self._borrow(guide.point, guide.curvature)
+    def explore(self, give_up: Callable[[Point], bool]) -> None:
+        """Until the gains are small, or until `give_up` says so."""
+        slow, stopped = _gains_under(1e-3), []
 
         def enough(point: Point, gain: float) -> bool:
-            if guide and arrived and arrived(point):
-                self.point = guide.point
-                return True
-            return slow(point, gain)
+            stopped.append(give_up(point))
+            return stopped[-1] or slow(point, gain)
 
-        self._to_beat = np.inf if guide is None else guide.point.loss
+        self._restart(self._objective.information(self.point))
         for _ in range(_MOST_ROUNDS):
             if self._descend(enough):
                 break
             self._audit()
             self._precondition(careful=False)
-        behind, self._to_beat = self.point.loss > self._to_beat + _RIVAL, np.inf
-        return not (behind and self._follow(self.point, thrifty=True))
+        self._mesh = self._objective.mesh
+
+    def is_near(self, point: Point) -> bool:
+        """Whether a point is within about one standard error of this search's."""
+        return (
+            not self.pinned.any()
+            and self._descent.errors_between(point.theta, self.point.theta) < 1
+        )
+
+    def confirm(self) -> None:
+        """Take up the search again, on a mesh whose error has been measured."""
+        self._objective.resume(self._mesh)
+        if not self._objective.measured and self._audit():
+            self._descend(_gains_under(1e-3))
+        self._mesh = self._objective.mesh
+        self.audited = True
 
     def finish(self) -> None:
-        """Reach a stationary point on a mesh that meets the tolerance, and measure it."""
-        self.sharpen()
+        """Reach a stationary point of a loss that meets the tolerance, and measure it."""
+        self.confirm()
         for _ in range(_MOST_ROUNDS):
-            if not self._descend(_gains_under(1e-7)):
-                self._precondition(careful=False)
-            elif not self.sharpen() and self._settles():
+            if self.pinned.any():  # There will be no standard errors, so the end need not be sharp.
+                self._descend(_gains_under(_LOOSE))
+                self._correct()
+                self.level = True
                 return
-        self.sharpen()
+            self._correct()
+            # Newton's steps follow, and on a corrected loss the last digits would be spent in vain.
+            if not self._descend(
+                _gains_under(_LOOSE if self._objective.correction.any() else 1e-7)
+            ):
+                self._precondition(careful=False)
+            elif self._settles():
+                return
+        self._correct()
         self.curvature = self._precondition(careful=True)
 
-    def sharpen(self) -> bool:
-        """Score the point on a mesh that meets the tolerance. True if the mesh is a new one."""
-        if self._sharp_at is self.point.theta:
-            return False
-        self._sharp_at = self.point.theta
+    def _correct(self) -> None:
+        theta, objective = self.point.theta, self._objective
+        recheck = self._checked is None or self._distance(self._checked) > _UNCHECKED
         try:
-            changed = self._objective.sharpen(self.point.theta)
+            point = objective.correct(self.point, recheck)
         except AccuracyError as error:
-            self.inaccuracy, self.accurate = str(error), False
-            return False
-        self._checked, self.accurate = self.point.theta, True
-        if changed and (point := self._objective(self.point.theta)).finite:
-            self.point = point
-        return changed
-
-    def _borrow(self, end: Point, curvature: Curvature) -> Callable[[Point], bool]:
-        """Step by the Hessian at an end. Gives the test of being within one error of that end."""
-        chart = self._space.chart(end.theta, self._objective.felt)
-        basis = chart.push(end.theta, curvature.whitening(least=1.0))
-        self._descent = Descent(self._evaluate, chart, basis, self._room)
-        units = self._space.units(end.theta)
-        to_errors = np.linalg.pinv(basis / units[:, None]) / units
-
-        def arrived(point: Point) -> bool:
-            away = to_errors @ (chart.position(point.theta) - chart.position(end.theta))
-            return bool(point.loss > end.loss - _MESH_NOISE and away @ away < 1)
-
-        return arrived
+            self.inaccuracy, self.accurate, self._checked = str(error), False, theta
+            return
+        if recheck:
+            self._checked, self._told, self.accurate = theta, theta, True
+        self.point = point if point.finite else self.point
 
     def _settles(self) -> bool:
         """Measure the Hessian and take Newton's steps. False if the search has to go on."""
-        measured, curvature = self.point.theta, self._precondition(careful=True)
-        if curvature is None:
+        objective, measured = self._objective, self.point.theta
+        if self._distance(self._checked) > _UNCHECKED:
+            return False
+        if objective.correction.any():  # Differences must all be of the one loss.
+            self._rescore()
+        if (curvature := self._precondition(careful=True)) is None:
             return True
-        self._descend(lambda point, gain: False)
-        if np.abs(self._space.distance(self.point.theta, measured)).max(initial=0) > _STALE:
+        sizes = np.maximum(np.abs(curvature.values), 1e-3)
+        if (np.abs(objective.correction @ curvature.axes) > _SLIGHT * sizes).any():
+            objective.sharpen()
+            self._rescore()
+            return False
+        for _ in range(2):
+            if objective.correction.any():
+                self._correct()
+            if curvature.at(self.point).gain < 1e-7 and objective.correction.any():
+                break
+            self._descend(lambda point, gain: False)
+        if self._distance(measured) > _STALE * (1 + 30 * objective.correction.any()):
             return False
         curvature = curvature.at(self.point)
         if curvature.stationary:
-            runaway, better = probe(self._objective, self._space, self.point, self.start, curvature)
+            self.runaway, better = probe(objective, self._space, self.point, self.start, curvature)
             if better is not None:
                 self._move(better)
-                self._restart()
+                self._restart(None)
                 return False
-            self.runaway = runaway
         self.curvature = curvature
         return True
+
+    def _distance(self, theta: Vector | None) -> float:
+        assert theta is not None
+        return float(np.abs(self._space.distance(self.point.theta, theta)).max(initial=0))
 
     def _evaluate(self, theta: Vector) -> Point:
         point = self._objective(theta)
         self._met_nan |= bool(np.isnan(point.loss))
         return point
 
+    def _rescore(self) -> None:
+        if (point := self._objective(self.point.theta)).finite:
+            self.point = point
+
     def _audit(self) -> bool:
         """A NaN nearby, or a long descent, may be the mesh's doing. True if it has been changed."""
         self._met_nan = False
-        if self.point.loss > self._to_beat:
-            return False
         try:
             changed = self._objective.audit(self.point.theta)
         except AccuracyError:
             return False
-        self._checked, self._audited = self.point.theta, self._audited or changed
-        if changed and (point := self._objective(self.point.theta)).finite:
-            self.point = point
+        self._told = self.point.theta
+        if changed:
+            self._rescore()
         return changed
 
     def _units(self) -> Vector:
         """0 for an entry of theta that is not to move."""
         return self._space.units(self.point.theta) * ((self.pinned == 0) & self._objective.felt)
 
-    def _restart(self, basis: Matrix | None = None) -> None:
-        """Forget the curvature that was learnt. With no basis the first step is half a unit."""
-        theta, units = self.point.theta, self._units()
-        chart = self._space.chart(theta, units > 0)
-        if basis is None:
-            slopes = chart.gradient(theta, self.point.gradient) * units
-            moves = np.diag(units)[:, units > 0] / np.sqrt(max(2 * np.linalg.norm(slopes), 1.0))
-        else:
-            moves = chart.push(theta, basis)
-        self._descent = Descent(self._evaluate, chart, moves, self._room)
+    def _restart(self, hessian: Matrix | None) -> None:
+        self._descent = Descent(self._evaluate, self._space, self.point, self._units(), hessian)
 
     def _precondition(self, careful: bool) -> Curvature | None:
         units = self._units()
         curvature = measure(self._objective, self.point, units, careful=careful)
         if (self._units() != units).any():  # The loss has just been seen to depend on another.
             return self._precondition(careful)
-        self._restart(None if curvature is None else curvature.whitening())
+        self._restart(None if curvature is None else curvature.positive(units))
         return curvature
-
-    def _room(self, theta: Vector, direction: Vector) -> float:
-        # Steps lengthen on a long journey, such as an uncentred covariate asks of the baseline.
-        travelled = np.abs(self._space.distance(theta, self.start)).max(initial=0)
-        return self._space.room(theta, direction, max(_STEP, travelled / 5))
 
     def _descend(self, enough: Enough) -> bool:
         """Step until the loss is level, stalls or has fallen enough. False if that takes long."""
-        for _ in range(_PATIENCE + len(self.start)):
+        stalled = False
+        for _ in range(_PATIENCE + 2 * len(self.start)):
             if np.abs(self.point.gradient * self._units()).max(initial=0) < _FINAL_SLOPE:
                 return True
-            if (found := self._descent.step(self.point)) is None:
-                return True
-            gain = max(found[1], self.point.loss - found[0].loss)
+            # Steps lengthen on a long journey, such as an uncentred covariate asks of the baseline.
+            found = self._descent.step(self.point, max(_STEP, self._distance(self.start) / 5))
+            if found is None:
+                if stalled:
+                    return True
+                stalled = True
+                self._restart(None)
+                continue
+            gain, stalled = max(found[1], self.point.loss - found[0].loss), False
             if self._move(found[0]):
-                self._restart()
+                self._restart(self._descent.hessian(self.point.theta))
             elif not (self._met_nan and self._audit()) and enough(self.point, gain):
                 return True
+            elif gain > _LARGE_GAIN and self.point.scores is not None:
+                information = self._objective.information(self.point)
+                if information is not None:
+                    self._restart(information)
         return False
 
     def _move(self, point: Point) -> bool:
-        """Accept a point, on another mesh if it needs one. True if the pins have changed."""
-        journey = self._space.distance(point.theta, self._checked)
-        if np.abs(journey).max() <= _UNCHECKED or point.loss > self._to_beat + _RIVAL:
-            self.point = point
-        elif error := self._follow(point):
-            self._retreat(journey, error)
+        """Accept a point, if the objective can follow it there. True if the pins have changed."""
+        journey = self._space.distance(point.theta, self._told)
+        rising = self._space.shapes & (
+            np.abs(self._space.distance(point.theta, self.point.theta)) > 0.4
+        )
+        rising &= np.abs(self._space.distance(point.theta, self.start)) > _RUN
+        if (
+            rising.any()
+            and self.point.loss - point.loss < _LITTLE
+            and self._objective.cost > max(_DEAR * self._first_cost, _CHEAP)
+        ):
+            outward = np.sign(point.theta - self.start) == np.sign(point.theta - self.point.theta)
+            if (rising & outward).any():
+                self.pinned += (rising & outward) * np.sign(point.theta - self.start)
+                self.held = True
+                return True
+        try:
+            far = np.abs(journey).max() > _UNTOLD
+            changed = far and self._objective.follow(point.theta)
+        except AccuracyError as error:  # Go back, and keep the parameter that ran furthest there.
+            runner = np.abs(journey).argmax()
+            self.pinned[runner], self.inaccuracy = np.sign(journey[runner]), str(error)
+            self.point = self._objective(self._told)
             return True
-        self._report(self.point)
+        self.point, self._told = point, point.theta if far else self._told
+        if changed:
+            self._rescore()
         low, high = self._space.at_limit(point.theta)
         reached = (low | high) & (self.pinned == 0)
         self.pinned += reached * np.where(high, 1, -1)
         return bool(reached.any())
-
-    def _follow(self, point: Point, thrifty: bool = False) -> AccuracyError | None:
-        """Take a point, scored on a mesh that suits it; or give the reason that none does."""
-        keep = self._audited or self._sharp_at is not None
-        try:
-            changed = self._objective.follow(point.theta, keep, thrifty)
-        except AccuracyError as error:
-            return error
-        scored = self._objective(point.theta) if changed else point
-        self.point, self._checked = scored if scored.finite else point, point.theta
-        return None
-
-    def _retreat(self, journey: Vector, error: AccuracyError) -> None:
-        """Go back to where the mesh held, and keep the parameter that ran furthest there."""
-        runner = np.abs(journey).argmax()
-        self.pinned[runner], self.inaccuracy = np.sign(journey[runner]), str(error)
-        self.point = self._objective(self._checked)
 
 
 def _gains_under(limit: float) -> Enough:

@@ -1,15 +1,15 @@
-"""How far is far for each free parameter, and where the search for it stops."""
+"""The space of free parameters: how far is far for each, where it ends, and how it is curved."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from ..._data.table import Data
 from ..._infer.readings import encode
 from ..parameters.free import Layout
 from ..processes import mean_over_processes
-from .reparameterise import Chart, Vector
 
 # Logs and log odds stay where their exponentials, and products of two, are ordinary floats.
 _LOG_LIMIT = 200.0
@@ -19,8 +19,61 @@ SHAPE_LIMITS = (1e-3, 1e4)
 COLLAPSED = 1e-8
 
 
+Vector = Float[np.ndarray, " free"]
+Matrix = Float[np.ndarray, "free direction"]
+
+
+class Chart(NamedTuple):
+    """Coordinates in which the loss is nearer to a quadratic, and so takes fewer steps.
+
+    Data tell the hazard of a rare transition at the ages that stays reach. In the logs of a Weibull
+    law's shape and scale, that leaves a long curved valley. It is straight in the log shape and the
+    log cumulative hazard at such an age, which is minus shape * log(scale / age). The fields are
+    the places in theta of each such law's shape and scale, and the log of its age.
+    """
+
+    shapes: Int[np.ndarray, " law"]
+    scales: Int[np.ndarray, " law"]
+    log_ages: Float[np.ndarray, " law"]
+
+    def position(self, theta: Vector) -> Vector:
+        position = theta.copy()
+        position[self.scales] = np.exp(theta[self.shapes]) * (theta[self.scales] - self.log_ages)
+        return position
+
+    def theta(self, position: Vector) -> Vector:
+        theta = position.copy()
+        theta[self.scales] = self.log_ages + position[self.scales] / np.exp(position[self.shapes])
+        return theta
+
+    def push(self, theta: Vector, moves: Matrix) -> Matrix:
+        """Small changes of theta, as changes of the position."""
+        pushed, (shape, lever) = moves.copy(), self._terms(theta)
+        pushed[self.scales] = shape[:, None] * (
+            moves[self.scales] + lever[:, None] * moves[self.shapes]
+        )
+        return pushed
+
+    def pull(self, theta: Vector, moves: Matrix) -> Matrix:
+        """Small changes of the position, as changes of theta."""
+        pulled, (shape, lever) = moves.copy(), self._terms(theta)
+        pulled[self.scales] = (
+            moves[self.scales] / shape[:, None] - lever[:, None] * moves[self.shapes]
+        )
+        return pulled
+
+    def gradient(self, theta: Vector, by_theta: Vector) -> Vector:
+        gradient, (shape, lever) = by_theta.copy(), self._terms(theta)
+        gradient[self.scales] /= shape
+        np.subtract.at(gradient, self.shapes, lever * by_theta[self.scales])
+        return gradient
+
+    def _terms(self, theta: Vector) -> tuple[Vector, Vector]:
+        return np.exp(theta[self.shapes]), theta[self.scales] - self.log_ages
+
+
 class Space:
-    """The `lower` and `upper` limits of theta, and its `units`."""
+    """The `lower` and `upper` limits of theta, its `units`, and which entries are `shapes`."""
 
     def __init__(self, layout: Layout, data: Data) -> None:
         self._recipe, self._parameters = layout.recipe, [group[0] for group in layout.free]
@@ -35,6 +88,7 @@ class Space:
             for place, (p, *tied) in enumerate(layout.free)
             if p.role == "scale" and p.source in places and not tied
         ]
+        self.shapes = np.array([p.role == "shape" for p in self._parameters], bool)
         self.lower, self._units = -self.upper, np.ones(len(self.upper))
         for place, p in enumerate(self._parameters):
             if p.role == "shape":
@@ -70,15 +124,8 @@ class Space:
         """From `other` to `theta`, in the larger of their units."""
         return (theta - other) / np.maximum(self.units(theta), self.units(other))
 
-    def clip(self, theta: Vector) -> Vector:
-        return np.clip(theta, self.lower + 0.1, self.upper - 0.1)
-
-    def room(self, theta: Vector, direction: Vector, reach: float) -> float:
-        """The largest multiple of a direction that keeps within the limits and `reach` units."""
-        space = np.where(direction > 0, self.upper - theta, theta - self.lower)
-        space, moving = np.minimum(space, reach * self.units(theta)), direction != 0
-        with np.errstate(over="ignore"):
-            return float(np.min(space[moving] / np.abs(direction[moving]), initial=np.inf))
+    def clip(self, theta: Vector, margin: float = 0.1) -> Vector:
+        return np.clip(theta, self.lower + margin, self.upper - margin)
 
     def at_limit(
         self, theta: Vector

@@ -1,0 +1,1 @@
+"""The method for any waiting law: stays are carried as cohorts, in a bounded history of blocks."""
