@@ -11,9 +11,8 @@ import pandas as pd
 import ctsmc_jax as ct
 
 from . import real_fits as fits
-from .records import padding
 from .short import meshed, value, value_and_gradient
-from .timing import in_new_process, once, row, seconds, table, warm
+from .timing import row, seconds, table, warm
 
 # The Weibull fit that the authors of the R package smms recorded, as (shape, scale).
 RECORDED = {
@@ -84,10 +83,14 @@ def msm(_):
             row(name, *ours, seconds(their_time), f"{their_value:.2f}", f"{their_time / time:.1f}")
 
 
-def _progressive(folder, covariates=None):
+def progressive_rows(folder):
     """cav without rows that lack a diagnosis, then without patients whose state ever falls."""
     rows = pd.read_csv(Path(folder) / "cav.csv").dropna(subset="pdiag")
-    rows = rows.groupby("PTNUM").filter(lambda own: own.state.is_monotonic_increasing)
+    return rows.groupby("PTNUM").filter(lambda own: own.state.is_monotonic_increasing)
+
+
+def _progressive(folder, covariates=None):
+    rows = progressive_rows(folder)
     rows = rows.assign(
         z=(rows.dage - rows.dage.mean()) / rows.dage.std(), ihd=1.0 * (rows.pdiag == "IHD")
     )
@@ -107,17 +110,10 @@ def from_far(folder, covariates):
     return model, _progressive(folder, covariates)
 
 
-def cold_fit(folder, covariates):
-    time, fit = once(ct.fit, *from_far(folder, covariates))
-    return seconds(time), f"{fit.log_likelihood:.3f}"
-
-
 def weibull(_):
     with tables() as folder:
         given = meshed(*recorded(folder), 1e-6)
         table("Progressive cav, Weibull", "Time", "Log-likelihood")
         time, found = warm(value, *given)
-        row(f"Value (padding {padding(given[2]):.1%})", seconds(time), f"{found:.3f}")
+        row("Value", seconds(time), f"{found:.3f}")
         row("Value and gradient", seconds(warm(value_and_gradient, *given)[0]), "")
-        row("Fit from Weibull(1, 10), cold", *in_new_process(cold_fit, str(folder), None))
-        row("The same with two covariates", *in_new_process(cold_fit, str(folder), ["z", "ihd"]))

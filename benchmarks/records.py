@@ -32,8 +32,3 @@ def study(family, rows, states=4, subjects=1):
     ends = np.cumsum(scales[visited] * random.weibull(shapes[visited]))
     values = visited[ends.searchsorted(times)] + random.normal(0, 0.5, rows)
     return model, ct.Data(times, values, subjects=np.arange(rows) * subjects // rows)
-
-
-def padding(mesh):
-    """The share of a mesh's [step, lane] array that belongs to no subject."""
-    return float(np.mean(mesh._layout.visit >= len(mesh._marked)))

@@ -8,7 +8,7 @@ import jax
 
 import ctsmc_jax as ct
 
-from .records import padding, study
+from .records import study
 from .short import TOL, value, value_and_gradient
 from .timing import in_new_process, once, row, seconds, table
 
@@ -35,7 +35,7 @@ def measure(rows, states, subjects):
         min(once(each, *given)[0] for _ in range(1 + 2 * (rows <= 10_000))) for each in programs
     ]
     peak = peak_bytes() / 2**30
-    return [*map(seconds, [meshing, *times]), f"{peak:.2f} GiB", f"{padding(mesh):.1%}"]
+    return [*map(seconds, [meshing, *times]), f"{peak:.2f} GiB"]
 
 
 def _report(sizes):
@@ -47,7 +47,6 @@ def _report(sizes):
         "Value",
         "With gradient",
         "Peak memory",
-        "Padding",
     )
     for size in sorted(sizes, key=lambda size: (size[0] == 1000, size[2] > 1, size)):
         row(*(f"{number:,}" for number in size), *in_new_process(measure, *size))

@@ -1,14 +1,13 @@
-"""One record of 100 rows: beside the discrete HSMM, beside the machine's limit, and cold."""
+"""One record of 100 rows: warm calls, beside the discrete HSMM."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import ctsmc_jax as ct
 from ctsmc_jax._paper.discrete import forward_only
 
 from .records import study
-from .timing import in_new_process, once, row, seconds, table, warm
+from .timing import row, seconds, table, warm
 
 TOL = 1e-5
 value = jax.jit(ct.log_likelihood)
@@ -23,24 +22,6 @@ def smoothed(model, data, mesh):
 
 def meshed(model, data, tol=TOL):
     return jax.device_put((model, data, ct.make_mesh(model, data, tol)))
-
-
-def survival_alone(model, mesh):
-    """The time to evaluate each law's survival at as many ages as a sweep does."""
-    recipe = mesh._recipe
-    scheme = recipe.sizes.scheme(recipe.level, recipe.blocks)
-    laws = jax.tree.map(lambda *leaves: jnp.stack(leaves), *model.chain.waiting)
-
-    @jax.jit
-    def survival(laws, ages):
-        return jnp.exp(jax.vmap(lambda law: law.log_survival(ages))(laws))
-
-    return warm(survival, laws, jnp.linspace(0.01, 5, scheme.ages * mesh._layout.visit.size))[0]
-
-
-def first_answer():
-    model, data = study("weibull", 100)
-    return once(lambda: ct.log_likelihood(model, data, ct.make_mesh(model, data, TOL)))[0]
 
 
 def short(_):
@@ -58,14 +39,16 @@ def short(_):
     report("Likelihood, Gamma", warm(value, *meshed(*study("gamma", 100)))[0])
     report("Value and gradient", warm(value_and_gradient, *given)[0])
     report("`smooth`", warm(smoothed, *given)[0])
-    report("The survival terms alone", survival_alone(model, given[2]))
+    report(
+        "Likelihood, without `jit`",
+        warm(ct.log_likelihood, model, data, ct.make_mesh(model, data, TOL))[0],
+    )
+    report("The same with no mesh", warm(lambda: ct.log_likelihood(model, data, tol=TOL))[0])
     report("Discrete HSMM, step 1e-3, forward only", *warm(forward_only(model, data, 1e-3), model))
     report(
         "`hsmm.discrete`, step 1e-3",
         *warm(lambda: ct.hsmm.discrete(model, data, 1e-3).log_likelihood),
     )
-    report("First answer, with `make_mesh` and compilation", in_new_process(first_answer))
-    report("The same with Python's start and imports", once(in_new_process, first_answer)[0])
 
 
 def curve(options):

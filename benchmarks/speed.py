@@ -16,9 +16,11 @@ from .parts import profile
 from .real_data import msm, weibull
 from .scale import largest, scale
 from .short import curve, short
+from .whole import whole
 
 SECTIONS = {
-    f.__name__: f for f in (short, curve, scale, msm, weibull, jact, dynamax, profile, largest)
+    f.__name__: f
+    for f in (whole, short, curve, scale, msm, weibull, jact, dynamax, profile, largest)
 }
 
 
