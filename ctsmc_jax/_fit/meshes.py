@@ -35,7 +35,7 @@ class Choice(NamedTuple):
     `checked` is its resolution if its error was measured."""
 
     sweeper: Sweeper
-    guess: np.ndarray | None = None
+    guess: np.ndarray = np.ones(3)
     checked: Resolution | None = None
 
     @property
@@ -43,7 +43,7 @@ class Choice(NamedTuple):
         return self.sweeper.steps
 
     def suits(self, guess: np.ndarray) -> bool:
-        change = guess / (guess if self.guess is None else self.guess)
+        change = guess / self.guess
         return bool(change.max() <= _TOO_COARSE and change.prod() >= 1 / _TOO_FINE)
 
 
@@ -70,7 +70,7 @@ class Meshes:
                 self._given = Resolution(
                     np.asarray(made.counts), np.asarray(made.fineness, float), 0
                 )
-        self.spent, self.exact = 0, None
+        self.spent, self.exact, self._last_sound = 0, None, None
         if path_is_known(problem := scorer.problem(model)):
             self.exact = Choice(PathSweeper(problem, again=True))
         elif is_markov(model.chain):
@@ -123,7 +123,11 @@ class Meshes:
     def sound(self, model: Model, current: Choice | None) -> Choice:
         """A mesh whose error has been measured, and is too small to lead a search astray."""
         tol = min(self._working_tol, _HARMLESS / len(self._scorer.data.times))
-        return self.exact or self._checked(model, max(tol, self._tol), current)
+        if self.exact:
+            return self.exact
+        earlier = current if current and current.checked else self._last_sound
+        self._last_sound = self._checked(model, max(tol, self._tol), earlier)
+        return self._last_sound
 
     def accurate(self, model: Model, earlier: Choice | None) -> Choice:
         return self.exact or self._checked(model, self._tol, earlier)

@@ -76,10 +76,11 @@ class Judge:
     ) -> None:
         data, self._stops, self._find_possible = planner.data, planner.record.stops, possible
         rows = len(data.times) * len(planner.record.of_visit) / len(data.visits.gap)
+        trusted = max(_LARGEST_TRUSTED, 100 * planner.tol)
         self._budget = slack * MEAN_SHARE * planner.tol * rows
         self._peak = max(
             min(slack, PEAK_SLACK) * _PEAK_SHARE * planner.tol,
-            _LARGEST_TRUSTED * planner.total_only,
+            trusted * planner.total_only,
         )
         weights = np.ones(data.n_subjects) if data.weights is None else np.asarray(data.weights)
         # Weights in the thousands stand for copies of subjects, and so for as many more rows.

@@ -174,6 +174,7 @@ def grade(
     cyclic: bool,
     prehistory: bool,
     outliers: bool,
+    total_only: bool,
     gap: float | None,
     span: float | None,
 ) -> tuple[Grading, Sizes]:
@@ -181,7 +182,8 @@ def grade(
 
     `remembers` marks the stays that are not exponential. The typical `gap` and the longest `span`
     of a subject may be None, which makes the sizes depend on the model alone. With `outliers` the
-    history also resolves the very long stays that a few rows of large data call for.
+    history also resolves the very long stays that a few rows of large data call for. Those
+    few are mended where they fail, but with `total_only` their sum is to pass at once.
     """
     age = np.exp(log_age)
     hazard = np.maximum.accumulate(np.clip(hazard, 1e-200, 1e30), axis=1)
@@ -207,7 +209,7 @@ def grade(
     block = (
         _BLOCK
         * tol ** (0.5 / order)
-        * (0.6 if prehistory else 2.0 if outliers else 1 if span else 0.85)
+        * (0.6 if prehistory else 0.85 if not outliers else 1.4 if total_only else 2.0)
     )
     block = max(
         block, 1.3 * float(np.interp(np.log(oldest), log_age, marks)) / _MOST_GUESSED_BLOCKS

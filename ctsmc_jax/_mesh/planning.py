@@ -105,6 +105,7 @@ class Planner:
             cyclic=bool((edges & reachable(edges).T).any()),
             prehistory=model.start == "equilibrium" or stops.peek is not None,
             outliers=self.large,
+            total_only=self.total_only,
             gap=gap if self.large else None,
             span=max(stops.longest_span(), gap) if self.large else None,
         )

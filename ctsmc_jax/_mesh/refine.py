@@ -140,7 +140,7 @@ class _Refinement:
             if mended := self.mend(found, coarse, fine):
                 return mended
             # The cells are the likelier cause, so the history is suspect only once they failed.
-            suspect = found.excess > self.before / 4 or planner.sizes.prehistory
+            suspect = self.before < np.inf or planner.sizes.prehistory
             if suspect and coarse.division.merges:
                 found = self.lengthen_history(found, coarse, fine)
             if found is not None and not self.cut(found, fine.outcome):

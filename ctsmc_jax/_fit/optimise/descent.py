@@ -63,11 +63,18 @@ class Descent:
     def _slopes(self, point: Point) -> Vector:
         return self._chart.gradient(point.theta, point.gradient) @ self._basis
 
+    def between(self, theta: Vector, other: Vector) -> Vector:
+        """From `other` to `theta` in the chart, in units; 0 for an entry that does not move."""
+        away, moved = (
+            np.zeros(len(theta)),
+            self._chart.position(theta) - self._chart.position(other),
+        )
+        away[self._moving] = moved[self._moving] / self._units
+        return away
+
     def errors_between(self, theta: Vector, other: Vector) -> float:
         """The squared distance in standard errors, none of which counts as over a unit."""
-        away = (self._chart.position(theta) - self._chart.position(other))[
-            self._moving
-        ] / self._units
+        away = self.between(theta, other)[self._moving]
         return float(away @ self._hessian @ away + away @ away)
 
     def hessian(self, theta: Vector) -> Matrix:

@@ -18,6 +18,8 @@ from .space import Matrix, Space, Vector
 _STEP, _UNTOLD = 2.0, 0.5
 # In units: how far from the estimate its Hessian may have been measured, and its mesh checked.
 _STALE, _UNCHECKED = 3e-4, 0.1
+# In units: how far a shape may go on a mesh whose error has not been measured.
+_BENT = 1.0
 _FINAL_SLOPE = 1e-6
 # The scores' outer products are a better guide than what BFGS has learnt, after a gain this large.
 _LARGE_GAIN = 5.0
@@ -76,10 +78,11 @@ class Search:
         self._mesh = self._objective.mesh
 
     def is_near(self, point: Point) -> bool:
-        """Whether a point is within about one standard error of this search's."""
+        """Whether a point is well within the confidence region of this search's."""
         return (
             not self.pinned.any()
-            and self._descent.errors_between(point.theta, self.point.theta) < 1
+            and self._descent.errors_between(point.theta, self.point.theta)
+            < 1 + len(self.start) / 4
         )
 
     def confirm(self) -> None:
@@ -163,9 +166,10 @@ class Search:
         self._met_nan |= bool(np.isnan(point.loss))
         return point
 
-    def _rescore(self) -> None:
+    def _rescore(self) -> bool:
         if (point := self._objective(self.point.theta)).finite:
             self.point = point
+        return point.finite
 
     def _audit(self) -> bool:
         """A NaN nearby, or a long descent, may be the mesh's doing. True if it has been changed."""
@@ -201,7 +205,8 @@ class Search:
             if np.abs(self.point.gradient * self._units()).max(initial=0) < _FINAL_SLOPE:
                 return True
             # Steps lengthen on a long journey, such as an uncentred covariate asks of the baseline.
-            found = self._descent.step(self.point, max(_STEP, self._distance(self.start) / 5))
+            come = np.abs(self._descent.between(self.point.theta, self.start)).max()
+            found = self._descent.step(self.point, max(_STEP, come / 5))
             if found is None:
                 if stalled:
                     return True
@@ -219,34 +224,37 @@ class Search:
                     self._restart(information)
         return False
 
+    def _runs_off(self, point: Point) -> Vector:
+        """The direction of each shape that has come far, and goes on at great cost for little."""
+        come, step = point.theta - self.start, point.theta - self.point.theta
+        running = self._space.shapes & (np.abs(come) > _RUN) & (step * np.sign(come) > 0.4)
+        if not running.any() or self.point.loss - point.loss > _LITTLE:
+            return 0 * come
+        return (
+            running * np.sign(come) * (self._objective.cost > max(_DEAR * self._first_cost, _CHEAP))
+        )
+
     def _move(self, point: Point) -> bool:
         """Accept a point, if the objective can follow it there. True if the pins have changed."""
-        journey = self._space.distance(point.theta, self._told)
-        rising = self._space.shapes & (
-            np.abs(self._space.distance(point.theta, self.point.theta)) > 0.4
-        )
-        rising &= np.abs(self._space.distance(point.theta, self.start)) > _RUN
-        if (
-            rising.any()
-            and self.point.loss - point.loss < _LITTLE
-            and self._objective.cost > max(_DEAR * self._first_cost, _CHEAP)
-        ):
-            outward = np.sign(point.theta - self.start) == np.sign(point.theta - self.point.theta)
-            if (rising & outward).any():
-                self.pinned += (rising & outward) * np.sign(point.theta - self.start)
-                self.held = True
-                return True
-        try:
-            far = np.abs(journey).max() > _UNTOLD
-            changed = far and self._objective.follow(point.theta)
-        except AccuracyError as error:  # Go back, and keep the parameter that ran furthest there.
-            runner = np.abs(journey).argmax()
-            self.pinned[runner], self.inaccuracy = np.sign(journey[runner]), str(error)
-            self.point = self._objective(self._told)
+        objective, journey = self._objective, self._descent.between(point.theta, self._told)
+        if (running := self._runs_off(point)).any():
+            self.pinned, self.held = self.pinned + running, True
             return True
-        self.point, self._told = point, point.theta if far else self._told
-        if changed:
-            self._rescore()
+        changed = False
+        # A guess at a mesh is least to be trusted for laws that are sharp or singular.
+        bent = np.abs(point.theta - self.start)[self._space.shapes].max(initial=0) > _BENT
+        follow = objective.audit if bent else objective.follow
+        if np.abs(journey).max() > _UNTOLD or (bent and not objective.measured):
+            try:
+                changed, self._told = follow(point.theta), point.theta
+            except AccuracyError as error:  # Go back, and keep the furthest runner there.
+                runner = np.abs(journey).argmax()
+                self.pinned[runner], self.inaccuracy = np.sign(journey[runner]), str(error)
+                self.point = objective(self._told)
+                return True
+        self.point = point
+        if changed and not self._rescore():
+            self._audit()
         low, high = self._space.at_limit(point.theta)
         reached = (low | high) & (self.pinned == 0)
         self.pinned += reached * np.where(high, 1, -1)
