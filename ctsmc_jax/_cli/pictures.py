@@ -38,7 +38,10 @@ def hazards(model: Model, data: Data) -> "Figure":
     longest = np.bincount(data.visits.subject, data.visits.gap).max()
     plot.laws(model, "hazard", at=np.linspace(0, longest or 1, POINTS)[1:], ax=ax)
     if model.effects:
-        title(ax, "with every covariate at 0")
+        centre = "".join(
+            f"{name} at {value:.15g}, " for name, value in (model.centre or {}).items()
+        )
+        title(ax, f"with {centre}every {'other ' * bool(centre)}covariate at 0")
     return figure
 
 

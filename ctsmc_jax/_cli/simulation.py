@@ -74,6 +74,7 @@ def _starting_in(model: Model, word: str | None) -> Model:
         start=model.start,
         end=model.end,
         effects=model.effects,
+        centre=model.centre,
     )
 
 

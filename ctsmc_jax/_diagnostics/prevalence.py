@@ -124,7 +124,8 @@ def _forecasts(
         labels=dataclasses.replace(data.labels, clock=Clock()),
     )
     options = {"initial": model.initial, "start": model.start, "effects": model.effects}
-    probs = filter(Model(model.chain, model.emission, **options), blank, at=times, tol=tol).probs
+    open_ended = Model(model.chain, model.emission, centre=model.centre, **options)
+    probs = filter(open_ended, blank, at=times, tol=tol).probs
     return np.asarray(probs, float).reshape(data.n_subjects, len(times), -1)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._arrays import is_traced
+from .._arrays import float_dtype, is_traced
 from .._data.digest import digest_bytes
 from .._data.table import Data
 from .._errors import DataError, ModelError
@@ -19,6 +19,8 @@ from .._infer.precision import check_tol, widened
 from .._infer.readings import encode
 from .._mesh.mesh import Mesh
 from .._model.model import Model
+from .centring import Centring
+from .design import count_collinear
 from .optimise.convergence import conclude
 from .optimise.multistart import Multistart
 from .optimise.objective import Objective, Penalty
@@ -26,6 +28,7 @@ from .parameters.free import Layout, Names, Ties, on_device
 from .processes import pooled, together
 from .progress import Progress
 from .result import Fit
+from .summary import counted
 
 MAX_FREE_PARAMETERS = 5000
 
@@ -47,6 +50,7 @@ def fit(
     """Fit a model by maximum likelihood, in float64. Ctrl-C returns the best fit so far.
 
     Zero probabilities and rates stay zero, and an effect is free on every possible transition.
+    If the baseline at covariates of 0 cannot be represented, the fitted model has a `centre`.
     Under `jax.distributed` every process calls this with its own subjects, and gets the same fit.
 
     Args:
@@ -67,7 +71,7 @@ def fit(
         raise ModelError(
             "fit cannot run under jit, grad or vmap; there, use unconstrain with log_likelihood"
         )
-    clock = Progress(progress, seconds)
+    clock, bits = Progress(progress, seconds), 8 * float_dtype().itemsize
     with jax.enable_x64(True):
         model, data = widened((model, data))
         model, data = _check_inputs(model, data, mesh, tol)
@@ -79,9 +83,11 @@ def fit(
                 f"the model has {len(layout.theta):,} free parameters, over fit's limit of "
                 f"{MAX_FREE_PARAMETERS:,}; fix some, or use unconstrain with an optax loop"
             )
-        searches = Multistart(Objective(layout, data, mesh, tol, penalty, clock))
-        interrupted = searches.run(starts)
-        found = _result(searches, interrupted, fit_initial, penalty is not None)
+        centring = Centring(layout, data)
+        penalty = centring.penalty(penalty)
+        searches = Multistart(Objective(centring.layout, centring.data, mesh, tol, penalty, clock))
+        interrupted = searches.run(centring.starts(starts))
+        found = _result(searches, centring, bits, interrupted, fit_initial, penalty is not None)
     return dataclasses.replace(found, model=on_device(found.model))
 
 
@@ -97,22 +103,34 @@ def _check_inputs(model: Model, data: Data, mesh: Mesh | None, tol: float) -> tu
     return knowing_levels(model, data), data
 
 
-def _result(starts: Multistart, interrupted: str, fit_initial: bool, penalised: bool) -> Fit:
+def _result(
+    starts: Multistart,
+    centring: Centring,
+    bits: int,
+    interrupted: str,
+    fit_initial: bool,
+    penalised: bool,
+) -> Fit:
     objective, best = starts.objective, starts.best
     layout, data, point = objective.layout, objective.data, best.point
     ending = conclude(best, objective, starts.space, interrupted)
     reached = "" if interrupted else starts.tally()
     # A parameter that changes nothing keeps the value that it was given.
     theta = np.where(objective.felt, point.theta, layout.theta)
+    collinear = count_collinear(layout, layout.build(theta), data, objective.informed)
+    if collinear:
+        remark = f"Covariates are collinear, so the AIC leaves out {counted(collinear, 'effect')}."
+        ending = ending._replace(caveats=[*ending.caveats, remark])
+    model, theta, ending = centring.restated(theta, objective.felt, ending, bits)
     sizes = [data.n_subjects, len(data.times), objective.weights[data.subject_index].sum()]
     subjects, rows, weighted_rows = sum_over_processes(np.array(sizes, float)).tolist()
     return Fit(
-        model=layout.build(theta),
+        model=model,
         log_likelihood=point.log_likelihood,
         converged=bool(ending.converged),
         message=f"{ending.message} {reached}".strip(),
         names=layout.names,
-        n_parameters=int(objective.informed.sum()),
+        n_parameters=int(objective.informed.sum()) - collinear,
         starts=tuple(-np.inf if s is None else s.point.log_likelihood for s in starts.searches),
         _fixed=tuple(p.name for p in layout.fixed),
         _tied=tuple(tuple(p.name for p in group) for group in layout.tied),

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 
 Square = Float[np.ndarray, "free free"]
 
+# A valley is narrow if a standard error is this many steps long.
+_NARROW = 1000.0
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
@@ -32,7 +35,8 @@ class Fit:
         converged: Whether the search ended at a stationary point, with nothing running off.
         message: How the search ended, and which parameters are in doubt.
         names: The free parameters, in the order of `covariance` and of `unconstrain`.
-        n_parameters: How many of them count in the AIC: those on which the likelihood depends.
+        n_parameters: How many of them count in the AIC: those on which the likelihood depends,
+            less the effects that collinear covariates make redundant.
         starts: The log-likelihood that each start reached; -inf for one that was given up.
     """
 
@@ -119,7 +123,7 @@ class Fit:
             return np.asarray(quantity(on_device(self._layout.build(theta))), float)
 
         with jax.enable_x64(True):
-            estimate, jacobian = at(self._theta), differences(at, self._theta, self._steps)
+            estimate, jacobian = at(self._theta), self._jacobian(at)
         errors = standard_errors(estimate, jacobian, self._spread(robust), self._flat)
         return wald(estimate, errors, scale or "identity", level)
 
@@ -150,6 +154,19 @@ class Fit:
     @functools.cached_property
     def _layout(self) -> Layout:
         return Layout(self.model, self._fixed, self._tied, self._fit_initial, self._supports)
+
+    def _jacobian(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """By differences. Along a narrow valley, such as a baseline far outside the data makes,
+        the parameters' own slopes nearly cancel, so the steps follow the covariance's axes."""
+        theta, steps = self._theta, self._steps
+        in_steps = self._inverse / steps / steps[:, None]
+        if in_steps.diagonal().max(initial=0) < _NARROW**2:
+            return differences(function, theta, steps)
+        axes = np.linalg.eigh(in_steps)[1]
+        along = differences(
+            lambda move: function(theta + steps * (axes @ move)), 0 * theta, np.ones(len(theta))
+        )
+        return along @ axes.T / steps
 
     def _rows(self, level: float, robust: bool) -> list[tuple]:
         """Each parameter's name, the fields of its `Interval`, and a note."""

@@ -10,6 +10,7 @@ from .._data.factors import split_indicator
 from .._data.labels import as_number, listing, match
 from .._data.table import Data
 from .._errors import DataError, ModelError
+from .._model.centre import from_centre
 from .._model.chains import AnyChain
 from .._model.model import Model
 
@@ -47,7 +48,7 @@ def _one_person(effects: Mapping[str, Any], covariates: Any) -> dict[str, Any]:
 def chain_and_covariates(
     subject: Model | AnyChain, covariates: Covariates
 ) -> tuple[AnyChain, Any, dict[str, Any]]:
-    """The chain, its effects and the values of their covariates."""
+    """The chain, its effects, and the values of their covariates less the model's centre."""
     chain, effects = (
         (subject.chain, subject.effects) if isinstance(subject, Model) else (subject, None)
     )
@@ -58,12 +59,13 @@ def chain_and_covariates(
         raise ModelError(
             f"the model has effects of {listing(effects or ()) or 'no covariate'} and covariates= "
             f"gives {listing(values) or 'none'}; give one value for each, or pass the model's "
-            "chain to have them all 0"
+            "chain for the baseline"
         )
     for name, value in values.items():
         if not is_traced(value) and (np.ndim(value) or not _is_finite(value)):
             raise DataError(f"the covariate {name!r} is {value!r}; give one finite number")
-    return chain, effects, values
+    centre = subject.centre if isinstance(subject, Model) else None
+    return chain, effects, {k: from_centre(centre, k, value) for k, value in values.items()}
 
 
 def scenario(subject: Model | AnyChain, at: Any, covariates: Covariates) -> tuple[Model, Data]:

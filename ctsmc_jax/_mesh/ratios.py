@@ -43,5 +43,6 @@ def check_ratios(model: Model, stops: Stops) -> None:
                 raise AccuracyError(
                     f"the covariates multiply the hazard from {source} to {target} by up to "
                     f"exp({(highest if overflows else lowest)[x, y]:.0f}), which is too far from "
-                    f"1 to compute with; centre the covariate {name!r} by subtracting its mean"
+                    f"1 to compute with; centre the covariate {name!r} by subtracting its mean, "
+                    "or with Model(..., centre=...)"
                 )

@@ -13,6 +13,7 @@ from .._arrays import AnyArray, is_traced, namespace
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import DataError
+from .._model.centre import from_centre
 from .._model.model import Model
 
 MAX_STOPS = 50_000_000
@@ -84,10 +85,13 @@ def read_at(data: Data, at: Any) -> Float[AnyArray, " time"]:
 
 
 def _covariates(model: Model, data: Data) -> AnyArray:
-    """[visit, covariate]: the values that hold from each visit on."""
+    """[visit, covariate]: the values that hold from each visit on, less the model's centre."""
     if not model.effects:
         return None
-    columns = [data.visits.covariates[name] for name in sorted(model.effects)]
+    columns = [
+        from_centre(model.centre, name, data.visits.covariates[name])
+        for name in sorted(model.effects)
+    ]
     return namespace(columns).stack(columns, 1)
 
 

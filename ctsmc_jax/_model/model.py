@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import is_traced
 from .._errors import ModelError
+from .centre import Centre, as_centre
 from .chains import AnyChain
 from .channels import channels, transitions
 from .display import Rows, Tabular, value_text
@@ -55,6 +56,8 @@ class Model(Tabular):
         end: "open" if nothing is known after the last row, "exit" if a jump follows it at once.
         effects: `{covariate: B}` multiplies the hazard of x → y by `exp(B[x, y] * value)`. B is a
             matrix or `{(x, y): number}`. A list of names starts every effect at 0.
+        centre: `{covariate: value}` at which the chain is the baseline, so that the factor is
+            `exp(B[x, y] * (value - centre))`. The default is 0 for each.
     """
 
     chain: AnyChain
@@ -64,6 +67,7 @@ class Model(Tabular):
     end: Literal["open", "exit"] = eqx.field(static=True)
     effects: dict[str, Float[Array, "state state"]] | None
     known_levels: KnownLevels = eqx.field(static=True)
+    centre: Centre | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -74,6 +78,7 @@ class Model(Tabular):
         start: Literal["entry", "equilibrium"] = "entry",
         end: Literal["open", "exit"] = "open",
         effects: Mapping[str, Any] | Iterable[str] | None = None,
+        centre: Mapping[str, float] | None = None,
     ) -> None:
         if not isinstance(chain, AnyChain):
             raise ModelError(
@@ -87,6 +92,7 @@ class Model(Tabular):
         self.end = _choice(end, "end", ("open", "exit"))
         self.effects = _effects(effects, chain.states)
         self.known_levels = KnownLevels()
+        self.centre = as_centre(centre, self.effects or ())
         if isinstance(self.initial, str):
             _require_finite_means(chain, _long_run_states(chain), 'initial="stationary"')
         elif start == "equilibrium" and not is_traced(self.initial):
@@ -103,6 +109,7 @@ class Model(Tabular):
             *self.chain._rows(),
             *((name, value_text(getattr(self, name))) for name in names),
             *((f"effect of {k!r}", value_text(b)) for k, b in (self.effects or {}).items()),
+            *((f"centre of {k!r}", f"{value:.15g}") for k, value in (self.centre or {}).items()),
         ]
 
 

@@ -39,7 +39,7 @@ class Waiting(Family):
     _shortcuts = (
         *("hazard", "log_density", "mean", "quantile", "sample", "_tabulate", "_edges"),
         *("_log_cumulative_hazard", "_log_age_window", "_log_age_at", "_tail_power"),
-        *("_log_typical_age", "_neutral"),
+        *("_log_typical_age", "_neutral", "_with_hazard_times"),
     )
 
     @abc.abstractmethod
@@ -114,6 +114,10 @@ class Waiting(Family):
             if power and eqx.is_inexact_array(getattr(self, name, None))
         }
         return replace(self, **fields)
+
+    def _with_hazard_times(self, log_factor: AnyArray) -> Self | None:
+        """The member of the family with this factor on its hazard at every age, if there is one."""
+        return None
 
     def _at_rate(self, rate: float) -> Self:
         """On the host: stretched to last about as long as the exponential law of this rate."""

@@ -10,6 +10,7 @@ from .._diagnostics.prevalence import Prevalence
 from .._diagnostics.residuals import Residuals
 from .._errors import DataError, ModelError
 from .._fit.result import Fit
+from .._model.centre import from_centre
 from .._model.channels import channels, transitions
 from .._model.hazards import transition_hazards
 from .._model.labels import edge_index
@@ -86,7 +87,7 @@ def hazards(
     Args:
         at: The ages. The default reaches past the typical stay of every state.
         edges: The transitions to show, as pairs (from, to). The default is all.
-        covariates: `{name: value}`; those not named are 0.
+        covariates: `{name: value}`; those not named are 0, or at the model's centre.
     """
     require_result(fit, Fit, "ct.fit")
     chain = fit.model.chain
@@ -129,4 +130,5 @@ def _ratios(model: Model, covariates: Mapping[str, float]) -> np.ndarray:
     for name in covariates.keys() - effects.keys():
         known = listing(effects) or "none"
         raise ModelError(f"covariates names {name!r}, but the model has effects of {known}")
-    return np.exp(sum(np.asarray(effects[k]) * np.array(v, float) for k, v in covariates.items()))
+    values = {k: from_centre(model.centre, k, np.array(v, float)) for k, v in covariates.items()}
+    return np.exp(sum(np.asarray(effects[k]) * value for k, value in values.items()))

@@ -77,3 +77,11 @@ def half_leave(horizon, copies=1, **options):
         subjects=np.arange(4 * copies).repeat(2),
         **options,
     )
+
+
+def exact_deaths(times, dead=None, **covariates):
+    """Subjects who go from A to D at these times, unless they are not `dead` then."""
+    frame = {"id": range(len(times)), "t": times, "dead": dead or [1] * len(times)} | covariates
+    return ct.Data.from_events(
+        frame, subject="id", first="A", events={"D": ("t", "dead")}, covariates=list(covariates)
+    )

@@ -24,12 +24,18 @@ class Conclusion(NamedTuple):
     """The covariances hold within the directions that are not columns of `flat`."""
 
     converged: bool
-    message: str
+    measured: bool
+    opening: str
+    caveats: list[str]
     notes: dict[str, str]
     inverse: Square
     sandwich: Square
     flat: Matrix
     steps: Vector
+
+    @property
+    def message(self) -> str:
+        return " ".join([self.opening, *_explanations(self.notes, self.measured), *self.caveats])
 
 
 def conclude(search: Search, objective: Objective, space: Space, interrupted: str) -> Conclusion:
@@ -67,8 +73,8 @@ def conclude(search: Search, objective: Objective, space: Space, interrupted: st
         opening = "Not converged: the search ended where the gradient is not zero."
     else:
         opening = "Converged." if converged else "Not converged."
-    sentences = [opening, *_explanations(notes, measured), *_caveats(search, measured)]
-    return Conclusion(converged, " ".join(sentences), notes, inverse, sandwich, flat, steps)
+    caveats = _caveats(search, measured)
+    return Conclusion(converged, measured, opening, caveats, notes, inverse, sandwich, flat, steps)
 
 
 def _notes(

@@ -25,7 +25,7 @@ from ..parameters.free import Layout
 from ..processes import mean_over_processes, together
 from ..progress import OutOfTime, Progress
 from .descent import Point
-from .space import Vector
+from .space import Space, Vector
 
 Penalty = Callable[[Model], Any]
 
@@ -64,6 +64,7 @@ class Objective:
         self.felt, self.informed = np.zeros((2, len(layout.theta)), bool)
         self.spent, self.mesh, self._accurate = 0, None, None
         self._penalty = None if penalty is None else _compiled_penalty(penalty, layout)
+        self._untried = np.array([p.role == "effect" for p, *_ in layout.free], bool)
         self._uncorrect()
 
     def _uncorrect(self) -> None:
@@ -136,6 +137,11 @@ class Objective:
     def __call__(self, theta: Vector) -> Point:
         assert self.mesh is not None
         point = self._evaluate(theta, self.mesh.sweeper)
+        if point.finite and (level := self._untried & ~self.informed).any():
+            # An effect has no slope at 0 between groups that fare alike, yet the rows inform it.
+            self._untried[:] = False
+            units = Space(self.layout, self.data).units(theta)
+            self._evaluate(theta + 0.01 * units * level, self.mesh.sweeper)
         extra = self._offset + self.correction @ (theta - self._anchor)
         return point._replace(
             loss=point.loss + extra,

@@ -12,7 +12,7 @@ from ..parameters.free import Layout
 from ..processes import mean_over_processes
 
 # Logs and log odds stay where their exponentials, and products of two, are ordinary floats.
-_LOG_LIMIT = 200.0
+LOG_LIMIT = 200.0
 # Beyond these a law is a spike for every purpose, and the likelihood may be unbounded.
 SHAPE_LIMITS = (1e-3, 1e4)
 # An sd has collapsed at this share of the readings' own spread.
@@ -78,7 +78,7 @@ class Space:
     def __init__(self, layout: Layout, data: Data) -> None:
         self._recipe, self._parameters = layout.recipe, [group[0] for group in layout.free]
         self.upper = np.array(
-            [np.inf if p.support == "real" else _LOG_LIMIT for p in self._parameters]
+            [np.inf if p.support == "real" else LOG_LIMIT for p in self._parameters]
         )
         spans = np.bincount(data.visits.subject, data.visits.gap)
         self._log_span = np.log(_size(spans))

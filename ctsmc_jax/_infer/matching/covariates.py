@@ -34,6 +34,11 @@ def with_indicators(model: Model, data: Data) -> tuple[Model, Data]:
                 f"the model has an effect of {quote(name)}, of which these data have only one "
                 f"level; name the level that the effect is of, as in {quote(f'{name}=B')}"
             )
+        if names != [name] and name in (model.centre or ()):
+            raise DataError(
+                f"the model has a centre for {quote(name)}, which holds labels in these data; "
+                "leave it out of centre"
+            )
         effects |= {each: model.effects.get(each, effect) for each in names}
     if effects.keys() != model.effects.keys():
         model = eqx.tree_at(lambda model: model.effects, model, effects or None)

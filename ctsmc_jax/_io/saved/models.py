@@ -48,7 +48,8 @@ class ModelWriter:
     def model(self, model: Model) -> dict[str, Any]:
         initial, effects = model.initial, model.effects
         levels = {name: list(own) for name, own in model.known_levels.by_factor.items()}
-        return ({"levels": levels} if levels else {}) | {
+        optional = {"levels": levels, "centre": dict(model.centre or {})}
+        return {key: value for key, value in optional.items() if value} | {
             "chain": self._chain(model.chain),
             "emission": self._part(model.emission, 0),
             "initial": initial if isinstance(initial, str | None) else write_numbers(initial),
@@ -123,10 +124,10 @@ class ModelReader:
     def __init__(self, classes: dict[str, type]) -> None:
         self._classes = classes
 
-    def model(self, saved: Any) -> Model:
-        entries(
-            saved, "model", ("chain", "emission", "initial", "start", "end", "effects"), ("levels",)
-        )
+    def model(self, saved: Any, version: int) -> Model:
+        required = ("chain", "emission", "initial", "start", "end", "effects")
+        entries(saved, "model", required, ("levels", "centre") if version > 1 else ("levels",))
+        centre = expect(saved.get("centre", {}), dict, "model.centre")
         initial, effects = saved["initial"], saved["effects"]
         if not isinstance(initial, str | None):
             initial = read_numbers(initial, "model.initial")
@@ -140,6 +141,7 @@ class ModelReader:
             start=saved["start"],
             end=saved["end"],
             effects=effects,
+            centre={name: read_number(value, "model.centre") for name, value in centre.items()},
         )
         levels = {
             name: tuple(expect(x, str, "model.levels") for x in expect(own, list, "model.levels"))

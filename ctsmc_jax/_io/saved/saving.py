@@ -17,7 +17,7 @@ from .models import ModelReader, ModelWriter
 from .values import entries, expect
 
 FORMAT = "ctsmc-jax"
-VERSION = 1
+VERSION = 2
 
 
 def save(path: str | os.PathLike[str], model_or_fit: Model | Fit) -> None:
@@ -39,7 +39,9 @@ def save_with_table(
         raise ModelError("a traced model has no values to save; call save outside jit or grad")
     try:
         writer = ModelWriter()
-        document = {"format": FORMAT, "version": VERSION, "model": writer.model(model)}
+        # The oldest version that can hold the model, so that the most releases open the file.
+        version = 2 if model.centre else 1
+        document = {"format": FORMAT, "version": version, "model": writer.model(model)}
         if isinstance(model_or_fit, Fit):
             document["fit"] = write_fit(model_or_fit)
         content = json_text.dump(document | ({"table": table} if table else {}))
@@ -90,11 +92,11 @@ def _read(document: Any, classes: dict[str, type]) -> Model | Fit:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ModelError(f'it lacks "format": "{FORMAT}", so it is not a file that save wrote')
     version = expect(document.get("version"), int, "version")
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         remedy = "upgrade ctsmc-jax" if version > VERSION else "no release wrote that"
         raise ModelError(
-            f"it has format version {version}, and this release reads version {VERSION}; {remedy}"
+            f"it has format version {version}, and this release reads 1 to {VERSION}; {remedy}"
         )
     entries(document, "the file", ("format", "version", "model"), optional=("fit", "table"))
-    model = ModelReader(classes).model(document["model"])
+    model = ModelReader(classes).model(document["model"], version)
     return read_fit(document["fit"], model) if "fit" in document else model

@@ -1,10 +1,12 @@
 """The exponential law: a stay without memory."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._arrays import AnyArray, module_of
-from ..family import declare
+from ..family import declare, replace
 from ..logspace import floats, quotient
 from ..waiting import InvertibleLaw
 
@@ -37,3 +39,7 @@ class Exponential(InvertibleLaw):
     def _log_age_at(self, log_hazard: AnyArray) -> Array:
         xp = module_of(self, log_hazard)
         return log_hazard - xp.log(self.rate)
+
+    def _with_hazard_times(self, log_factor: AnyArray) -> Self:
+        xp = module_of(self, log_factor)
+        return replace(self, rate=xp.asarray(self.rate * xp.exp(log_factor)))

@@ -1,13 +1,14 @@
 """The Gompertz law: a hazard that grows or decays exponentially with age."""
 
 import math
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._arrays import module_of
-from ..family import declare
+from ..._arrays import AnyArray, module_of
+from ..family import declare, replace
 from ..logspace import (
     floats,
     saturating_exp,
@@ -67,3 +68,7 @@ class Gompertz(LogHazardLaw):
 
     def _tail_power(self) -> float:
         return 0.0 if float(self.shape) < 0 else np.inf
+
+    def _with_hazard_times(self, log_factor: AnyArray) -> Self:
+        xp = module_of(self, log_factor)
+        return replace(self, rate=xp.asarray(self.rate * xp.exp(log_factor)))

@@ -1,10 +1,12 @@
 """The Lomax law: a falling hazard, and a tail that is a power of age."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._arrays import AnyArray, module_of
-from ..family import declare
+from ..family import declare, replace
 from ..logspace import floats, inverse_log_softplus, log_softplus
 from ..waiting import InvertibleLaw
 
@@ -35,3 +37,7 @@ class Lomax(InvertibleLaw):
 
     def _tail_power(self) -> float:
         return float(self.shape)
+
+    def _with_hazard_times(self, log_factor: AnyArray) -> Self:
+        xp = module_of(self, log_factor)
+        return replace(self, shape=xp.asarray(self.shape * xp.exp(log_factor)))

@@ -1,11 +1,13 @@
 """The Weibull law: a hazard that is a power of age."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._arrays import AnyArray, module_of
-from ..family import declare
+from ..family import declare, replace
 from ..waiting import InvertibleLaw
 
 
@@ -27,3 +29,7 @@ class Weibull(InvertibleLaw):
     def _log_age_at(self, log_hazard: AnyArray) -> Array:
         xp = module_of(self, log_hazard)
         return xp.log(self.scale) + log_hazard / self.shape
+
+    def _with_hazard_times(self, log_factor: AnyArray) -> Self:
+        xp = module_of(self, log_factor)
+        return replace(self, scale=xp.asarray(self.scale * xp.exp(-log_factor / self.shape)))

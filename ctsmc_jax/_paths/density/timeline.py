@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._data.table import Data
+from ..._model.centre import from_centre
 from ..._model.model import Model
 from ..stays import Points, ragged
 from .hazards import HazardCurves
@@ -33,7 +34,8 @@ class Timeline:
         self.covariates = np.zeros((len(clock), len(names)))
         self._effects = np.zeros((self.hazards.states, len(names), self.hazards.states))
         for index, name in enumerate(names):
-            self.covariates[:, index] = np.nan_to_num(visits.covariates[name])
+            values = from_centre(model.centre, name, visits.covariates[name])
+            self.covariates[:, index] = np.nan_to_num(values)
             self._effects[:, index] = (model.effects or {})[name]
         self._effects *= np.asarray(self.hazards.route.any(axis=1, keepdims=True))
         changed = np.asarray(np.diff(self.covariates, axis=0, prepend=0).any(axis=1))

@@ -173,7 +173,7 @@ def test_files_as_windows_editors_save_them(folder, encoding):
         (lambda text: b"", "cut off"),
         (lambda text: b"[1]", "not a file that save wrote"),
         (lambda text: text.decode().encode("cp1252"), "UTF-8"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 2, "new": 0'), "upgrade"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 3, "new": 0'), "upgrade"),
         (lambda text: text.replace(b'"sigma"', b'"mu"'), "'mu' twice"),
         (lambda text: text.replace(b'"sigma"', b'"sd"'), "unknown key 'sd'"),
         (lambda text: text.replace(b'"sd": 0.7', b'"sd": -0.7'), r"parts\[2\].*-0.7"),
@@ -206,7 +206,7 @@ def places(value):
 
 @settings(max_examples=200)
 @given(
-    st.sampled_from(["model-v1.json", "fit-v1.json"]),
+    st.sampled_from(["model-v1.json", "fit-v1.json", "model-v2.json"]),
     st.integers(0, 1000),
     st.sampled_from([None, True, -1, 10**400, 0.5, "x", "nan", [], [[]], [None], {}, {"a": 1}]),
 )

@@ -1,0 +1,62 @@
+"""What a factor on each baseline hazard does to the free parameters, and whether they can take it.
+
+They cannot where a law is not closed under such a factor, or where `fixed` or `tied` holds a
+parameter that would have to move.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._arrays import AnyArray, module_of
+from ..._model.centre import absorbs_factors, with_hazards_times
+from ..._model.channels import transitions
+from ..._model.family import replace
+from ..._model.model import Model
+from .catalogue import flatten
+from .free import Layout
+
+Vector = Float[np.ndarray, " free"]
+Factors = Float[AnyArray, "state state"]
+
+_SMALL = 1e-4
+
+
+def log_factors(model: Model, moves: Mapping[str, float]) -> Factors:
+    """By how much the log hazards change as the covariates move so far."""
+    effects, size = model.effects or {}, len(model.chain.states)
+    terms = (effects[name] * move for name, move in moves.items() if name in effects)
+    return sum(terms, module_of(effects).zeros((size, size)))
+
+
+def rebased(model: Model, logs: Factors) -> Model:
+    return replace(model, chain=with_hazards_times(model.chain, logs))
+
+
+def rebased_theta(layout: Layout, theta: Vector, moves: Mapping[str, float]) -> Vector:
+    """Theta for a centre that has moved so far. It is not finite if floats cannot hold it."""
+    with np.errstate(all="ignore"):
+        model = layout.build(theta)
+        moved = layout.theta_of(rebased(model, log_factors(model, moves)))
+        return np.where(moved == layout.theta_of(model), theta, moved)
+
+
+def generic_model(layout: Layout) -> Model:
+    """One in which no two free parameters are equal by chance, and no free effect is 0."""
+    return layout.build(np.random.default_rng(0).uniform(0.2, 0.7, len(layout.theta)))
+
+
+def misfit(layout: Layout, model: Model, logs: Factors) -> Float[np.ndarray, " term"]:
+    """The part of these factors that the free parameters cannot take. It is linear in `logs`."""
+
+    def lost(step: float) -> np.ndarray:
+        wanted = rebased(model, step * logs)
+        reached, numbers = (
+            flatten(layout.build(layout.theta_of(wanted)).chain),
+            flatten(model.chain),
+        )
+        return (reached - flatten(wanted.chain)) / np.where(numbers == 0, 1, numbers)
+
+    refused = np.asarray(logs)[transitions(model.chain) & ~absorbs_factors(model.chain)]
+    return np.append(refused, (lost(_SMALL) - lost(-_SMALL)) / (2 * _SMALL))
