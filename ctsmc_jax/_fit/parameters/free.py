@@ -3,6 +3,7 @@
 Positive numbers are taken as logs, and the probabilities of a row as log odds against one of them.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -140,17 +141,17 @@ def unconstrain(
     are those of its `covariance`.
     """
     layout = Layout(model, fixed, tied, fit_initial)
+    return as_floats(layout.theta, "theta"), functools.partial(_build, layout)
 
-    def build(theta: ArrayLike) -> Model:
-        vector = theta if is_traced(theta) else np.asarray(theta, float)
-        if np.shape(vector) != layout.theta.shape:
-            raise ModelError(
-                f"theta has the shape {np.shape(vector)}, but the model has {len(layout.theta)} "
-                "free parameters; for several vectors use jax.vmap(build)"
-            )
-        return on_device(layout.build(vector))
 
-    return as_floats(layout.theta, "theta"), build
+def _build(layout: Layout, theta: ArrayLike) -> Model:
+    vector = theta if is_traced(theta) else np.asarray(theta, float)
+    if np.shape(vector) != layout.theta.shape:
+        raise ModelError(
+            f"theta has the shape {np.shape(vector)}, but the model has {len(layout.theta)} "
+            "free parameters; for several vectors use jax.vmap(build)"
+        )
+    return on_device(layout.build(vector))
 
 
 def on_device(model: Model) -> Model:
