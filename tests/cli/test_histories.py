@@ -1,5 +1,6 @@
 """Event histories, factors and spaced rows, from `init` to a fit."""
 
+import csv
 import json
 import os
 import re
@@ -171,3 +172,18 @@ def test_real_tables_get_their_known_transitions(ctsmc, shared):
     assert list(tomllib.loads(done.out)["transitions"]) == ["1 -> 2", "2 -> 3", "3 -> 4"]
     done = ctsmc("init", shared / "data" / "bos.csv", "--subject", "ptnum")
     assert re.findall(r"--[a-z-]+|exact_values", done.err) == ["--all-jumps-seen"]
+
+
+@pytest.mark.slow
+def test_a_calendar_year_from_init_to_simulation(ctsmc):
+    ctsmc.write("table.csv", "id,t,event,year\n1,2,1,2015\n2,1,1,2020\n")
+    flags = ("--subject", "id", "--first", "A", "--event", "B", "t", "event", "--covariate", "year")
+    assert ctsmc("init", "table.csv", *flags, "--out", "model.toml").status == 0
+    done = ctsmc("fit", "model.toml", "--out", "fit.json", "--plot", "fit.png")
+    assert done.status == 0, done.err
+    assert "2017.5" in done.out
+    flags = ("--subjects", "2000", "--at", "0", "1", "--covariate", "year=2020")
+    assert ctsmc("simulate", "fit.json", *flags, "--out", "drawn.csv").status == 0
+    with open(ctsmc.folder / "drawn.csv") as file:
+        events = [int(row["event"]) for row in csv.DictReader(file)]
+    assert_allclose(np.mean(events), 1 - np.exp(-1), atol=0.035)
