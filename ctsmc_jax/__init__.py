@@ -7,7 +7,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import hsmm, kolmogorov, plot, testing  # noqa: F401
+    from . import emissions, hsmm, kolmogorov, plot, testing  # noqa: F401
     from ._data.counts import transition_counts
     from ._data.table import Data
     from ._diagnostics.compare import likelihood_ratio_test
@@ -28,7 +28,15 @@ if _typing.TYPE_CHECKING:
     from ._io.tables.read_table import read_table
     from ._mesh.mesh import Mesh
     from ._model.chains import Chain, CompetingRisks
-    from ._model.emissions import *  # noqa: F403
+    from ._model.emissions import (
+        Categorical,
+        Emission,
+        Given,
+        Independent,
+        Normal,
+        Observed,
+        Poisson,
+    )
     from ._model.laws import *  # noqa: F403
     from ._model.model import Model
     from ._model.waiting import Waiting
@@ -134,7 +142,7 @@ _HOMES = {
     "_model.model": ("Model",),
     "_model.waiting": ("Waiting",),
 }
-_SUBMODULES = ("hsmm", "kolmogorov", "plot", "testing")
+_SUBMODULES = ("emissions", "hsmm", "kolmogorov", "plot", "testing")
 
 
 def __getattr__(name: str) -> _typing.Any:

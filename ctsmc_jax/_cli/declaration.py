@@ -16,12 +16,12 @@ from .._errors import ModelError
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import transitions
 from .._model.emissions import EMISSIONS, Categorical, Emission, Independent
-from .._model.emissions.base import ScalarEmission
-from .._model.family import declarations
+from .._model.family import Declared, declarations
 from .._model.labels import Label, check_state_count, distinct_labels
 from .._model.laws import LAWS
 from .._model.model import Model, check_covariate_count
 from .._model.waiting import Waiting
+from .data_keys import section_reading
 from .sections import CODE, LABEL, Section, choose, expect, numbers, several
 
 _LAW_KEYS = {name: list(declarations(kind)) for name, kind in LAWS.items()}
@@ -34,7 +34,7 @@ FAMILIES = [
 _EMISSION_KEYS = {
     name: list(declarations(kind))
     for name, kind in EMISSIONS.items()
-    if issubclass(kind, ScalarEmission)
+    if name not in ("Given", "Independent")
 }
 _EMISSION_KEYS["Categorical"] += ["levels", "misread"]
 _ARROW = re.compile("->|→")
@@ -67,6 +67,7 @@ class Declaration:
         check_state_count(len(self.states))
         self._places, self._numbers, self.held = {}, 0, []
         self.placeholders: set[float] = set()
+        self._columns = len(section_reading(file.get("data", default={})).get("value", [])) or 1
         chain = self._chain(file)
         self.model = Model(
             chain,
@@ -161,14 +162,14 @@ class Declaration:
                 for place, part in enumerate(section.several(key))
             ]
         for key, field in fields.items():
-            if field.ndim == (0,) and key not in given:
+            if 0 in field.ndim and field.support != "fixed" and key not in given:
                 # A factor must change it, so it is not 0.
                 start = field.start or (0.01 if field.support == "real" else 1)
                 given[key] = section.numbers(key, self._placeholder(_OFF * (1 + offset) * start))
             elif key not in given:
                 given[key] = section.numbers(key, self._shares(len(parts)) if parts else None)
-        if any(value is None for value in given.values()):
-            raise ModelError(f"{name} needs {' and '.join(fields)}, which have no default")
+        if absent := [key for key, value in given.items() if value is None]:
+            raise ModelError(f"{name} needs {' and '.join(absent)}, for which there is no default")
         with within(name):
             return LAWS[family](**given), section
 
@@ -185,7 +186,7 @@ class Declaration:
             given = {
                 key: self._by_state(section.get(key), f"{key} in [emission]")
                 if key in section
-                else self._placeholder(_OFF * (field.start or 1) * ones)
+                else self._unset(key, field)
                 for key, field in declarations(EMISSIONS[kind]).items()
             }
             return EMISSIONS[kind](**given)
@@ -205,6 +206,15 @@ class Declaration:
         self._count_numbers(len(self.states) * len(levels or ()))
         even = np.outer(ones, self._shares(len(levels or ())))
         return Categorical(probs=section.numbers("probs", even), levels=levels)
+
+    def _unset(self, key: str, field: Declared) -> np.ndarray:
+        """An emission's parameter for each state, and for each column if it reads several."""
+        if field.support == "fixed":
+            raise ModelError(f"[emission] needs {key}, for which there is no default")
+        shape = (len(self.states), self._columns, self._columns)[: max(field.ndim)]
+        self._count_numbers(int(np.prod(shape)))
+        start = np.eye(self._columns) + 0.01 if field.support == "covariance" else field.start or 1
+        return self._placeholder(_OFF * start * np.ones(shape))
 
     def _count_numbers(self, count: int) -> None:
         """A short line can stand for a large matrix."""

@@ -61,7 +61,7 @@ def residuals(model: Model, data: Data, *, tol: float = 1e-6, seed: int = 0) -> 
     chances = chances if data.allowed is None else chances * data.allowed
 
     values, random = encode(model, data), np.random.default_rng(seed)
-    if values.ndim > 1 and (parts := model.emission._columns()):
+    if values.ndim > 1 and (parts := model.emission._margins()):
         pairs = zip(parts, values.T, strict=True)
         scores = np.stack([_scores(part, column, chances, random) for part, column in pairs], 1)
     else:

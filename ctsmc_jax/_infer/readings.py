@@ -21,6 +21,7 @@ from .._data.labels import (
 )
 from .._data.table import Data
 from .._errors import DataError
+from .._model.display import public_name
 from .._model.emissions import Emission
 from .._model.labels import Label
 from .._model.model import Model, require_model
@@ -89,7 +90,7 @@ def _shaped(emission: Emission, n_states: int, values: AnyArray) -> AnyArray:
     if values.ndim == 1 and not is_traced(values) and np.isnan(values).all():
         return np.full((len(values), *shape), np.nan)
     raise DataError(
-        f"values has the shape {values.shape}, but {type(emission).__name__} takes "
+        f"values has the shape {values.shape}, but {public_name(type(emission))} takes "
         f"{(len(values), *shape)}: {need}"
     )
 
@@ -110,7 +111,8 @@ def _encode_column(
             row = int(np.argmax(wrong))
             raise DataError(
                 f"{describe_row(data, row)}: the value {quote(text[int(coded[row])])} is not a "
-                f"number, which {type(emission).__name__} needs; correct it or mark it as missing"
+                f"number, which {public_name(type(emission))} needs; correct it or mark it as "
+                "missing"
             )
     _check_numbers(emission, data, column)
     return column
@@ -159,7 +161,8 @@ def _check_numbers(emission: Emission, data: Data, values: Float[AnyArray, "row 
         for place in map(tuple, np.argwhere(wrong)):
             raise DataError(
                 f"{describe_row(data, place[0])}: the value is {quote(values[place])}, but "
-                f"{type(emission).__name__} takes {need}; correct it or mark the reading as missing"
+                f"{public_name(type(emission))} takes {need}; correct it or mark the reading as "
+                "missing"
             )
 
 

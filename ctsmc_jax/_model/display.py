@@ -28,11 +28,16 @@ def value_text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
+def public_name(kind: type) -> str:
+    """A family's name under `ctsmc_jax`, such as "emissions.Gamma"; a user's class's own."""
+    return vars(kind).get("_public_name", kind.__name__)
+
+
 def call_text(module: Any) -> str:
     """The call that would make a law or an emission, to six digits."""
     values = {field.name: getattr(module, field.name, None) for field in dataclasses.fields(module)}
     shown = (f"{name}={value_text(value)}" for name, value in values.items() if value is not None)
-    return f"{type(module).__name__}({', '.join(shown)})"
+    return f"{public_name(type(module))}({', '.join(shown)})"
 
 
 class Tabular(eqx.Module):

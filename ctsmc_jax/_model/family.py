@@ -13,11 +13,21 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 import equinox as eqx
 
 from .._errors import ModelError
-from .display import call_text
+from .display import call_text, public_name
 from .labels import Label
-from .values import convert_number_fields, parameter
+from .values import convert_number_fields, parameter, setting
 
-Support = Literal["real", "positive", "non-negative", "simplex", "generator", "parts"]
+Support = Literal[
+    "real",
+    "positive",
+    "non-negative",
+    "probability",
+    "simplex",
+    "generator",
+    "covariance",
+    "parts",
+    "fixed",
+]
 Module = TypeVar("Module", bound=eqx.Module)
 
 
@@ -26,7 +36,9 @@ class Declared(NamedTuple):
 
     Attributes:
         support: The values that it takes. The last axis of a "simplex" sums to 1, a "generator"
-            holds the rates between phases, and "parts" are other laws or emissions.
+            holds the rates between phases, the last two axes of a "covariance" are a positive
+            definite matrix, and "parts" are other laws or emissions. What is "fixed" is static:
+            plain numbers, which are no parameter.
         ndim: The numbers of axes that it may have.
         start: The value at which a fit from the data begins: for a shape, where the law is about
             exponential. None if the field sets the scale, which the data then give.
@@ -49,7 +61,7 @@ class Declared(NamedTuple):
 
 def declare(support: Support, **details: Any) -> Any:
     """A field of a built-in family, with the attributes of `Declared`."""
-    return eqx.field(metadata={"declared": Declared(support, **details)})
+    return eqx.field(static=support == "fixed", metadata={"declared": Declared(support, **details)})
 
 
 class Family(eqx.Module):
@@ -59,6 +71,9 @@ class Family(eqx.Module):
     # form. A user's subclass that replaces one of the first gets the general form of the second.
     _defining: ClassVar[tuple[str, ...]] = ()
     _shortcuts: ClassVar[tuple[str, ...]] = ()
+    # Its name under `ctsmc_jax`, if that is not the class's; and the first format that saves it.
+    _public_name: ClassVar[str]
+    _format_version: ClassVar[int] = 1
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -88,8 +103,11 @@ class Family(eqx.Module):
         """In a constructor: check numbers against their declarations, and keep them as arrays."""
         for field, value in values.items():
             declared = declarations(type(self))[field]
-            name = f"{built_in_base(type(self)).__name__}'s {field}"
-            setattr(self, field, parameter(value, name, declared.support, declared.ndim))
+            name = f"{public_name(built_in_base(type(self)))}'s {field}"
+            if declared.support == "fixed":
+                setattr(self, field, setting(value, name, declared.ndim))
+            else:
+                setattr(self, field, parameter(value, name, declared.support, declared.ndim))
 
     def _axis_labels(self, states: tuple[Label, ...]) -> tuple[Sequence[Any], ...]:
         """What the leading axes of its parameters stand for. Other axes are numbered."""
@@ -114,8 +132,8 @@ def declarations(kind: type) -> dict[str, Declared]:
 
 def exported(names: dict[str, Any], base: type) -> dict[str, Any]:
     """The families of one kind among a package's names."""
-    kinds = (kind for kind in names.values() if isinstance(kind, type) and kind is not base)
-    return {kind.__name__: kind for kind in kinds if issubclass(kind, base)}
+    kinds = {name: kind for name, kind in names.items() if isinstance(kind, type)}
+    return {name: k for name, k in kinds.items() if issubclass(k, base) and k is not base}
 
 
 def replace(module: Module, **fields: Any) -> Module:

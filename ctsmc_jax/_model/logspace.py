@@ -83,6 +83,23 @@ def log_gamma(value: AnyArray) -> AnyArray:
     return np.array([math.lgamma(x) if x < 2e305 else np.inf for x in distinct.tolist()])[places]
 
 
+def stirling_error(shape: AnyArray) -> AnyArray:
+    """log Γ(shape) less Stirling's formula: the series at a raised shape, and the steps back."""
+    xp, count = module_of(shape), 12
+    steps = xp.arange(count, dtype=shape.dtype).reshape((1,) * shape.ndim + (-1,))
+    raised, inverse, series = shape[..., None] + steps, 1 / (shape + count), 0.0
+    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = series * inverse**2 + coefficient
+    return ((raised + 0.5) * xp.log1p(1 / raised) - 1).sum(-1) + series * inverse
+
+
+def log_rising(start: AnyArray, steps: AnyArray) -> AnyArray:
+    """log(Γ(start + steps) / Γ(start) / start ** steps), which is 0 for an infinite start."""
+    end = start + steps
+    leading = (end - 0.5) * module_of(end).log1p(steps / start) - steps
+    return leading + stirling_error(end) - stirling_error(start)
+
+
 def log_softplus(exponent: Array) -> Array:
     """log(log(1 + exp(exponent)))."""
     capped, excess = split_at(-exponent, by_precision(40.0, 17.0))

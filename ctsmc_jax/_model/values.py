@@ -9,13 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._arrays import float_dtype, is_traced
 from .._errors import ModelError
 
 # Wide enough for float32 rounding and for probabilities typed to six places.
 SUM_TOLERANCE = 2e-6
+
+Numbers = ArrayLike | Sequence[Any]
 
 
 def as_floats(value: Any, name: str) -> Array:
@@ -44,19 +46,34 @@ def parameter(value: Any, name: str, support: str, ndim: tuple[int, ...]) -> Arr
     """A finite parameter with one of these numbers of axes, and the sign that `support` says."""
     array = as_floats(value, name)
     if array.ndim not in ndim or array.size == 0:
-        wanted = " or ".join(("one number", "a list of numbers", "a matrix")[n] for n in ndim)
+        forms = ("one number", "a list of numbers", "a matrix", "a list of matrices")
+        wanted = " or ".join(forms[n] for n in ndim)
         raise ModelError(f"{name} must be {wanted}, but has the shape {array.shape}")
     if is_traced(array):
         return array
     host = np.asarray(array)
     signs = {"positive": host > 0, "non-negative": host >= 0}
+    signs["probability"] = (host >= 0) & (host <= 1)
     valid = np.isfinite(host) & signs.get(support, True)
     if not valid.all():
         index = [int(i) for i in np.argwhere(~valid)[0]]
         place = "" if not index else f" for state {index[0]}" if len(index) == 1 else f" at {index}"
         wanted = f"{support} and finite" if support in signs else "finite"
+        wanted = "between 0 and 1" if support == "probability" else wanted
         raise ModelError(f"{name} must be {wanted}, but is {host[tuple(index)]:.8g}{place}")
     return array
+
+
+def setting(value: Any, name: str, ndim: tuple[int, ...]) -> float | tuple[float, ...]:
+    """Numbers that are part of a family's structure, so that no optimiser can move them."""
+    if is_traced(value):
+        raise ModelError(
+            f"{name} is traced, but it is no parameter; give plain numbers, from outside jit, "
+            "grad or vmap"
+        )
+    parameter(value, name, "real", ndim)
+    numbers = np.asarray(value, float).tolist()
+    return tuple(numbers) if isinstance(numbers, list) else numbers
 
 
 def check_probabilities(row: Any, name: str, labels: Sequence[object], noun: str = "state") -> None:

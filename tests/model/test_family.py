@@ -5,7 +5,6 @@ import pytest
 
 import ctsmc_jax as ct
 from ctsmc_jax._cli.declaration import FAMILIES
-from ctsmc_jax._model.emissions import EMISSIONS
 from ctsmc_jax._model.family import declarations
 from ctsmc_jax._model.laws import LAWS
 
@@ -19,8 +18,8 @@ PHASES = ct.PhaseType(initial=[0.4, 0.6], generator=[[-2, 2], [0.5, -1]])
 MIXTURE = ct.Mixture(weights=[0.3, 0.7], laws=[example("LogNormal"), PHASES])
 
 
-def test_every_family_is_public():
-    for name, kind in (LAWS | EMISSIONS).items():
+def test_every_law_is_public():
+    for name, kind in LAWS.items():
         assert name in ct.__all__ and getattr(ct, name) is kind
 
 

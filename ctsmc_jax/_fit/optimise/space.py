@@ -104,7 +104,7 @@ class Space:
         units, natural = self._units.copy(), self._recipe.natural(theta)
         for place, p in enumerate(self._parameters):
             if p.gauges:
-                units[place] = np.abs(natural[list(p.gauges)]).max()
+                units[place] = np.abs(natural[list(p.gauges)]).max() ** p.power
             elif p.role == "own" and p.support == "real":
                 units[place] = max(abs(theta[place]), 1.0)
         return units

@@ -39,7 +39,7 @@ class Parameter(NamedTuple):
         role: What decides its unit and its limits: "effect", "sd", "shape", "scale", "own" or "".
         source: An effect's covariate, the column of readings that an sd describes, or the slot of
             the shape that goes with a scale.
-        gauges: Slots whose size is its natural unit.
+        gauges: Slots whose size, to the `power`, is its natural unit.
         state: The state that is left, for the parameter of a law that competes with others.
     """
 
@@ -53,6 +53,7 @@ class Parameter(NamedTuple):
     source: str | int | None = None
     gauges: tuple[int, ...] = ()
     state: Hashable = None
+    power: float = 1.0
 
 
 class Total(NamedTuple):
@@ -90,6 +91,7 @@ class Catalogue:
     def __init__(self, model: Model, as_rates: bool, supports: Mapping[str, str]) -> None:
         self.values = flatten(model)
         self.totals: list[Total] = []
+        self.matrices: list[np.ndarray] = []
         self._states, self._supports = model.chain.states, supports
         floats = eqx.filter(model, eqx.is_inexact_array)
         slots = unflatten(floats, np.arange(len(self.values)))
@@ -155,6 +157,8 @@ class Catalogue:
                     yield from self._family(part, f"{place}[{i}]" * is_law, f"{inner}[{i}]", i)
             elif known.support == "generator":
                 yield from self._phases(value, name, inner)
+            elif known.support == "covariance":
+                yield from self._covariances(value, name, inner)
             else:
                 yield from self._declared(family, value, known, name, inner, column)
 
@@ -162,7 +166,7 @@ class Catalogue:
         """Whether a field is named as in the built-in family. A subclass's arrays are numbered."""
         if known.support == "parts" and not isinstance(family, Waiting):
             return True
-        inherited = known.support == "generator" and name not in self._supports
+        inherited = known.support in ("generator", "covariance") and name not in self._supports
         return inherited or is_built_in(type(family))
 
     def _declared(
@@ -170,9 +174,12 @@ class Catalogue:
     ) -> Iterator[Parameter]:
         def beside(field: str, index: tuple[int, ...]) -> int:
             others = getattr(family, field)
-            return int(others[index[: others.ndim]].flat[0])
+            others = np.diagonal(others, 0, -2, -1) if field in variances else others
+            return int(np.broadcast_arrays(others, slots)[0][..., *index].flat[0])
 
-        axes = family._axis_labels(self._states)
+        variances = {k for k, v in declarations(type(family)).items() if v.support == "covariance"}
+        # With fewer axes than it may have, it is shared by the states.
+        axes = family._axis_labels(self._states) if slots.ndim == max(known.ndim) else ()
         for index, found in self._array(slots, name, path, _support(known), axes):
             labels = [axis[i] for axis, i in zip(axes, index, strict=False)]
             source = beside(known.source, index) if known.source else None
@@ -182,7 +189,15 @@ class Catalogue:
                 role=known.role,
                 source=column if known.role == "sd" else source,
                 gauges=tuple(beside(field, index) for field in known.gauges),
+                power=0.5 if variances else 1.0,
             )
+
+    def _covariances(self, slots: np.ndarray, name: str, path: str) -> Iterator[Parameter]:
+        self.matrices.append(slots.reshape(-1, *slots.shape[-2:]))
+        axes = (self._states,) * (slots.ndim - 2)
+        for (*_, i, j), found in self._array(slots, name, path, "real", axes):
+            if i >= j:
+                yield found._replace(support="positive" if i == j else "real")
 
     def _phases(self, generator: np.ndarray, name: str, path: str) -> Iterator[Parameter]:
         for i, row in enumerate(generator.tolist()):
@@ -227,10 +242,11 @@ class Catalogue:
     def _array(
         self, slots: np.ndarray, name: str, path: str, support: str, axes: Sequence[Any] = ()
     ) -> Iterator[tuple[tuple[int, ...], Parameter]]:
-        """The entries with their indices, but for zeros that must stay so."""
+        """The entries with their indices, but for zeros and certainties that must stay so."""
         for index in np.ndindex(slots.shape):
             slot = int(slots[index])
-            if support in ("real", "fixed") or self.values[slot] > 0:
+            certain = support == "probability" and self.values[slot] == 1
+            if support in ("real", "fixed") or (self.values[slot] > 0 and not certain):
                 labels = [axes[k][i] if k < len(axes) else i for k, i in enumerate(index)]
                 place = f"[{','.join(map(str, labels))}]" if index else ""
                 row = int(slots[index[:-1]][0]) if support == "simplex" else None

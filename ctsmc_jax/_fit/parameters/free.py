@@ -17,6 +17,7 @@ from ..._errors import ModelError
 from ..._model.model import Model, require_model
 from ..._model.values import as_floats
 from .catalogue import Catalogue, Parameter, unflatten
+from .covariances import check_held, free_forms
 from .naming import as_names, listed, matches, select
 from .recipe import Recipe
 
@@ -61,6 +62,9 @@ class Layout:
             for p in self.parameters
             if p.support == "fixed" or (p.path == "initial" and not fit_initial)
         }
+        check_held(
+            catalogue.values, catalogue.matrices, held, [p.slot for g in self.tied for p in g]
+        )
         self._arrange([p for p in self.parameters if p.slot not in held])
         self.recipe = self._recipe(catalogue)
         self.theta = self._theta(catalogue.values)
@@ -105,7 +109,11 @@ class Layout:
 
     def _recipe(self, catalogue: Catalogue) -> Recipe:
         size = len(catalogue.values)
-        base, mass, sign = catalogue.values.copy(), np.ones(size), np.zeros(size)
+        base, mass, sign = (
+            free_forms(catalogue.values, catalogue.matrices),
+            np.ones(size),
+            np.zeros(size),
+        )
         source, row, total = np.full((3, size), -1, np.int32)
         logged, squashed = np.zeros((2, size), bool)
         for place, group in enumerate(self.free):
@@ -118,9 +126,13 @@ class Layout:
             row[slots], mass[slots], base[slots[0]] = key, 1 - base[held].sum(), 1.0
         for slot, rates, total_sign in catalogue.totals:
             total[list(rates)], sign[slot] = slot, total_sign
-        return Recipe(base, source, logged, squashed, row, mass, total, sign)
+        return Recipe(
+            base, source, logged, squashed, row, mass, total, sign, tuple(catalogue.matrices)
+        )
 
     def _theta(self, values: Float[np.ndarray, " slot"]) -> Float[np.ndarray, " free"]:
+        values = free_forms(values, self.recipe.matrices)
+
         def free_value(p: Parameter) -> float:
             value = values[p.slot]
             if p.row is not None:

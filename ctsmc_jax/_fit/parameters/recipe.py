@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._arrays import AnyArray, is_traced, namespace
+from .covariances import Slots, assembled, to_free_slopes
 
 
 class Recipe(NamedTuple):
@@ -23,9 +24,13 @@ class Recipe(NamedTuple):
     mass: Float[AnyArray, " slot"]  # What the free members of that row sum to.
     total: Int[AnyArray, " slot"]  # The slot that takes the sum of this rate and its like, or -1.
     sign: Float[AnyArray, " slot"]
+    matrices: Slots = ()
 
     def natural(self, theta: AnyArray) -> Float[AnyArray, " slot"]:
         """The parameters as the summary shows them."""
+        return assembled(self._linked(theta), self.matrices)
+
+    def _linked(self, theta: AnyArray) -> Float[AnyArray, " slot"]:
         xp = namespace(self, theta)
         value = xp.where(self.source >= 0, xp.append(theta, 0.0)[self.source], self.base)
         value = xp.where(self.logged, xp.exp(xp.where(self.logged, value, 0.0)), value)
@@ -46,7 +51,8 @@ class Recipe(NamedTuple):
         self, theta: Float[np.ndarray, " free"], by_slot: Float[np.ndarray, "... slot"]
     ) -> Float[np.ndarray, "... free"]:
         """In NumPy: a gradient in the numbers of `flat`, as the gradient in theta."""
-        by_slot, value = np.asarray(by_slot, np.float64), self.natural(theta)
+        by_slot, value = np.asarray(by_slot, np.float64), self._linked(theta)
+        by_slot = to_free_slopes(value, by_slot, self.matrices)
         # A rate counts in its total, and in a Markov chain in every share of that total.
         summed, shared = self.total >= 0, (self.total >= 0) & (self.sign[self.total] > 0)
         kept = np.where(self.sign == 0, by_slot, 0.0)

@@ -92,10 +92,12 @@ def _emissions(model: Model, data: Data) -> list[Emission]:
     allowed = anywhere if data.allowed is None else np.asarray(data.allowed)
 
     @functools.cache
-    def sample(column: int) -> Sample:
-        rows = np.flatnonzero(~np.isnan(columns[column]) & allowed.any(1))
+    def sample(column: int | tuple[int, ...]) -> Sample:
+        readings = np.take(columns, column, 0).T
+        missing = np.isnan(readings).reshape(len(readings), -1).all(1)
+        rows = np.flatnonzero(~missing & allowed.any(1))
         rows = rows[:: len(rows) // _MOST_READINGS + 1]
-        return Sample(pooled(columns[column][rows]), pooled(allowed[rows]), states)
+        return Sample(pooled(readings[rows]), pooled(allowed[rows]), states)
 
     guesses = [model.emission._from_data(sample, reverse) for reverse in (False, True)]
     return guesses[:1] if np.array_equal(flatten(guesses[0]), flatten(guesses[1])) else guesses

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._errors import ModelError
 from ..._model.chains import Chain, CompetingRisks
+from ..._model.display import public_name
 from ..._model.emissions import EMISSIONS
 from ..._model.family import Declared, declarations
 from ..._model.labels import distinct_labels, state_index
@@ -32,7 +33,7 @@ from .values import (
     write_numbers,
 )
 
-_BUILT_IN = LAWS | EMISSIONS
+_BUILT_IN = {public_name(kind): kind for kind in (*LAWS.values(), *EMISSIONS.values())}
 
 
 def _field_names(kind: Any) -> list[str]:
@@ -40,10 +41,14 @@ def _field_names(kind: Any) -> list[str]:
 
 
 class ModelWriter:
-    """Turns a model into JSON values, noting the user's own `classes` that it meets."""
+    """Turns a model into JSON values, noting the user's own `classes` that it meets.
+
+    `version` is the oldest format that has every family that it met.
+    """
 
     def __init__(self) -> None:
         self.classes: dict[str, type] = {}
+        self.version = 1
 
     def model(self, model: Model) -> dict[str, Any]:
         initial, effects = model.initial, model.effects
@@ -78,7 +83,7 @@ class ModelWriter:
 
     def _part(self, part: Any, depth: int) -> dict[str, Any]:
         check_depth(depth)
-        kind, name = type(part), type(part).__name__
+        kind, name = type(part), public_name(type(part))
         fields = {key: getattr(part, key) for key in _field_names(kind)}
         if _BUILT_IN.get(name) is not kind:
             if self.classes.setdefault(name, kind) is not kind:
@@ -86,6 +91,7 @@ class ModelWriter:
             own = {k: self._value(v, f"{name}'s {k}", depth + 1) for k, v in fields.items()}
             return {"class": name, "fields": own}
         saved: dict[str, Any] = {"type": name}
+        self.version = max(self.version, part._format_version)
         for key, value in fields.items():
             if (field := declarations(kind).get(key)) is None:
                 saved[key] = value and [self._value(label, key, depth) for label in value]

@@ -39,9 +39,10 @@ def save_with_table(
         raise ModelError("a traced model has no values to save; call save outside jit or grad")
     try:
         writer = ModelWriter()
+        saved = writer.model(model)
         # The oldest version that can hold the model, so that the most releases open the file.
-        version = 2 if model.centre else 1
-        document = {"format": FORMAT, "version": version, "model": writer.model(model)}
+        version = 2 if model.centre else writer.version
+        document = {"format": FORMAT, "version": version, "model": saved}
         if isinstance(model_or_fit, Fit):
             document["fit"] = write_fit(model_or_fit)
         content = json_text.dump(document | ({"table": table} if table else {}))

@@ -5,7 +5,7 @@ whose log probability is 0 in every state.
 """
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -16,10 +16,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._arrays import AnyArray, module_of
 from ..._errors import ModelError
+from ..display import public_name
 from ..family import Family, built_in_base, declarations, require
 from ..labels import Label
 from ..logspace import floats
-from .clusters import Sample
+from .clusters import Samples
 
 ByState = Float[AnyArray, "row state"]
 Tails = tuple[ByState, ByState]
@@ -36,7 +37,7 @@ class Emission(Family):
     """
 
     _defining = ("log_prob", "cdf")
-    _shortcuts = ("_log_probs", "_tails", "_from_data", "_alike")
+    _shortcuts = ("_log_probs", "_tails", "_margins", "_from_data", "_alike")
     # The option by which a user names its levels.
     _levels_option: ClassVar[str] = "levels"
 
@@ -72,13 +73,17 @@ class Emission(Family):
         """The emission of each column of values, if they are read one by one."""
         return ()
 
+    def _margins(self) -> Sequence["Emission"]:
+        """On the host: the law of each column by itself, whether or not they are independent."""
+        return self._columns()
+
     def _levels(self, states: tuple[Label, ...]) -> tuple[Any, ...] | None:
         """The values that its positions stand for, or None if it takes plain numbers."""
 
     def _refusals(self, values: np.ndarray) -> Refusals:
         return []
 
-    def _from_data(self, sample: Callable[[int], Sample], reverse: bool) -> Self:
+    def _from_data(self, sample: Samples, reverse: bool) -> Self:
         """A start for a fit, from `sample(column)`, with the states in their order or reversed."""
         return self
 
@@ -94,7 +99,7 @@ class Emission(Family):
             array = getattr(self, field)
             if np.ndim(array) and len(array) != len(states):
                 raise ModelError(
-                    f"{built_in_base(type(self)).__name__}'s {field} has {len(array)} "
+                    f"{public_name(built_in_base(type(self)))}'s {field} has {len(array)} "
                     f"{'rows' if np.ndim(array) > 1 else 'entries'}, but the chain has "
                     f"{len(states)} states; give one for each state, absorbing ones too"
                 )

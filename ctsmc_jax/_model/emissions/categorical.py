@@ -1,6 +1,6 @@
 """Readings from a finite set of levels, such as states that may be misclassified."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from ..labels import Label, distinct_labels
 from ..logspace import floats, masked_log
 from ..values import as_floats, check_probabilities
 from .base import ScalarEmission, Tails, where_possible
-from .clusters import Sample
+from .clusters import Samples
 
 MAX_LEVELS = 100_000
 # The chance of a correct reading at which a fit from the data begins.
@@ -74,7 +74,7 @@ class Categorical(ScalarEmission):
     def _axis_labels(self, states: tuple[Label, ...]) -> tuple[Sequence[Any], ...]:
         return states, self._levels(states)
 
-    def _from_data(self, sample: Callable[[int], Sample], reverse: bool) -> Self:
+    def _from_data(self, sample: Samples, reverse: bool) -> Self:
         """Mostly correct readings where levels are states; else the given rows, told apart."""
         states = sample(0).states
         probs, levels = np.asarray(self.probs), self._levels(states)

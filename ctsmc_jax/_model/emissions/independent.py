@@ -1,6 +1,5 @@
 """Several readings a row, each with an emission of its own."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -9,11 +8,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._arrays import AnyArray
 from ..._errors import ModelError
+from ..display import public_name
 from ..family import declare, replace
 from ..labels import Label
 from ..logspace import floats
 from .base import ByState, Emission, draw, require_emission
-from .clusters import Sample
+from .clusters import Samples
 from .observed import Observed
 
 
@@ -29,7 +29,7 @@ class Independent(Emission):
             require_emission(part, f"Independent's argument {position}")
             if (known := part._reading_shape(1)) and known[0]:
                 raise ModelError(
-                    f"Independent's argument {position} is {type(part).__name__}, which takes "
+                    f"Independent's argument {position} is {public_name(type(part))}, which takes "
                     "several columns; each part must take one"
                 )
         self.parts = emissions
@@ -61,7 +61,7 @@ class Independent(Emission):
     def _columns(self) -> tuple[Emission, ...]:
         return self.parts
 
-    def _from_data(self, sample: Callable[[int], Sample], reverse: bool) -> Self:
+    def _from_data(self, sample: Samples, reverse: bool) -> Self:
         parts = (p._from_data(lambda _, k=k: sample(k), reverse) for k, p in enumerate(self.parts))
         return replace(self, parts=tuple(parts))
 

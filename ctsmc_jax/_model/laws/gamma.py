@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._arrays import module_of
 from ..family import declare
-from ..logspace import along_last, floats, largest_exponent, log_hazard_of_tail, split_at
+from ..logspace import along_last, largest_exponent, log_hazard_of_tail, split_at, stirling_error
 from ..waiting import LogHazardLaw
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
@@ -61,7 +61,7 @@ def _log_cumulative_hazard(shape: Array, log_ratio: Array) -> Array:
     upper = x > shape + 1
     # log(x^shape exp(-x) / Γ(shape)), arranged so that nothing large cancels.
     log_front = shape * (log_ratio - jnp.expm1(log_ratio))
-    log_front += jnp.log(shape / (2 * np.pi)) / 2 - _stirling_error(shape)
+    log_front += jnp.log(shape / (2 * np.pi)) / 2 - stirling_error(shape)
 
     # terms[n] = x^(n + 1) / (shape (shape + 1) ... (shape + n)), over x.
     steps = along_last(np.arange(_RAISE), x)
@@ -91,14 +91,3 @@ def _reach(shape: Array, x: Array, sign: Array) -> Array:
     fall = x * jnp.expm1(-parabola)
     below = parabola - (fall + shape * parabola - _DEPTH) / (shape - x - fall)
     return jnp.where(sign > 0, above, below)
-
-
-def _stirling_error(shape: Array) -> Array:
-    """log Γ(shape) less Stirling's formula: the series at a raised shape, and the steps back."""
-    raised = shape + floats(np.arange(_RAISE))
-    steps = ((raised + 0.5) * jnp.log1p(1 / raised) - 1).sum(-1)
-    inverse = 1 / (shape + _RAISE)
-    series = 0.0
-    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
-        series = series * inverse**2 + coefficient
-    return steps + series * inverse

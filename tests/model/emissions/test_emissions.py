@@ -85,7 +85,7 @@ def test_default_levels():
         (lambda: ct.Categorical(probs=PROBS, levels=["a", "b"]), "2 levels.*3 columns"),
         (lambda: ct.Categorical(probs=PROBS, levels=[1, 1.0, 2]), "must differ"),
         (lambda: ct.Normal(mean=[0, 1], sd=[1, -2]), "-2 for state 1"),
-        (lambda: ct.Normal(mean=[0, 1], sd=[1, 1, 1]), "2 means and 3"),
+        (lambda: ct.Normal(mean=[0, 1], sd=[1, 1, 1]), "2 values of mean and 3"),
         (lambda: ct.Normal(mean=0, sd=1), "a number for each state"),
         (lambda: ct.Poisson(rate=[-1, 1]), "-1 for state 0"),
         (lambda: ct.Independent(), "an emission for each column"),
