@@ -23,7 +23,7 @@ if _typing.TYPE_CHECKING:
     from ._infer.devices import sum_over_processes
     from ._infer.likelihood import log_likelihood
     from ._infer.marginals import filter, smooth
-    from ._infer.meshing import make_mesh
+    from ._infer.meshing import make_mesh, mesh_error
     from ._io.saved.saving import load, save
     from ._io.tables.read_table import read_table
     from ._mesh.mesh import Mesh
@@ -90,6 +90,7 @@ __all__ = [
     "log_likelihood",
     "make_mesh",
     "mean_stays",
+    "mesh_error",
     "minibatches",
     "occupancy",
     "prevalence",
@@ -134,7 +135,7 @@ _HOMES = {
         "time_in_states",
         "transition_probs",
     ),
-    "_infer.meshing": ("make_mesh",),
+    "_infer.meshing": ("make_mesh", "mesh_error"),
     "_paths.sampling": ("sample_paths",),
     "_paths.simulate": ("simulate",),
     "_paths.viterbi": ("viterbi",),

@@ -16,9 +16,9 @@ class AccuracyError(RuntimeError):
     """The tolerance cannot be met within the library's limits."""
 
 
-def warn(message: str) -> None:
-    """Issue a `UserWarning` that points at the user's own call."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's own call."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

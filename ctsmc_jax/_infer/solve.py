@@ -21,6 +21,7 @@ from .._mesh.ratios import check_ratios
 from .._mesh.refine import LEAN, Chosen, calibrate, refine
 from .._mesh.serving import Served, serve
 from .._mesh.stops import Record
+from .._mesh.suiting import warn_if_unsuited
 from .._model.model import Model
 from .kernels import Kernel, likelihood
 from .possible import first_impossible
@@ -155,7 +156,14 @@ def solve(
         problem = host_problem(model, data, record)
         if kernel is likelihood and path_is_known(problem):
             return kernel(PathSweeper(problem))
-        outcome = kernel(Sweeper(problem, jax.tree.map(np.asarray, division)))
+
+        def run(division: Division, only: AnyArray) -> Outcome:
+            return kernel(Sweeper(problem, division, only=only))
+
+        outcome = run(jax.tree.map(np.asarray, division), None)
+        if verb != "mesh_error" and not np.isnan(outcome.totals.log_likelihood).any():
+            planner = functools.partial(plan, problem, data, record, any_rows=True)
+            warn_if_unsuited(mesh, model, planner, run, outcome.totals)
     if np.isnan(outcome.totals.log_likelihood).any():
         stop = int(np.argmin(outcome.totals.total.real >= 0))
         raise AccuracyError(

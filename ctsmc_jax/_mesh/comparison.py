@@ -9,9 +9,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from .._arrays import AnyArray
+from .._arrays import AnyArray, namespace
+from .._data.table import Data
 from .division import Division
 from .planning import Planner
+from .stops import Stops
 
 # Of the tolerance: what the differences may add up to for each row, and reach at one stop.
 MEAN_SHARE, _PEAK_SHARE = 0.6, 4.0
@@ -47,9 +49,26 @@ class Runner(Protocol):
 
 def log_normalisers(totals: Totals, first: np.ndarray) -> np.ndarray:
     """log P(a stop's rows | the subject's earlier rows), or not finite."""
+    xp = namespace(totals, first)
     with np.errstate(all="ignore"):
-        level = np.log(np.real(totals.total))
-        return totals.offset + np.where(first, level, np.diff(level, prepend=0))
+        level = xp.log(xp.real(totals.total))
+        return totals.offset + level - xp.where(first, 0, xp.roll(level, 1))
+
+
+def row_error(one: Totals, other: Totals, data: Data, stops: Stops) -> Float[AnyArray, ""]:
+    """How far two sweeps differ for each row, with no credit for errors that cancel.
+
+    It is inf where either lost a probability. Rows that both find impossible count for nothing.
+    """
+    xp = namespace(one, other, data, stops)
+    impossible = (one.total == 0) & (other.total == 0)
+    with np.errstate(all="ignore"):
+        error = xp.abs(log_normalisers(one, stops.first) - log_normalisers(other, stops.first))
+        error = xp.where(impossible, 0, xp.where(xp.isnan(error), np.inf, error))
+        if data.weights is not None:
+            weights = xp.asarray(data.weights / xp.maximum(data.weights.mean() / 10, 1))
+            error = xp.where(weights[stops.subject] > 0, error * weights[stops.subject], 0)
+    return error.sum() / len(data.times)
 
 
 class Comparison(NamedTuple):

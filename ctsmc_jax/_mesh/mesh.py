@@ -1,5 +1,6 @@
 """`Mesh`: the cells that a sweep crosses, fixed so that every verb is a pure JAX function."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .stops import Record, Stops, visit_stops
 
 MAX_CELLS = 100_000_000
 MAX_ORDER = 12
+_STRETCH = 1.2
 
 
 class Resolution(NamedTuple):
@@ -96,6 +98,22 @@ class Mesh(eqx.Module):
 
 def plan_of(mesh: Mesh) -> tuple[Plan | None, Settings]:
     return mesh._plan, mesh._settings
+
+
+def of_higher_order(mesh: Mesh) -> Mesh:
+    """The same cells and blocks with more cohorts in each. It needs no plan, so it can be traced.
+
+    The blocks before a first row are stretched too, or both would miss the same very old stays.
+    """
+    plan, settings = plan_of(mesh)
+    if plan is None or (scheme := plan.division.scheme) is None:
+        return Mesh(mesh.error, plan, settings._replace(order=settings.order + 1))
+    scheme = dataclasses.replace(
+        scheme, order=scheme.order + 1, nodes=scheme.nodes + scheme.order + 2
+    )
+    cells = plan.division.cells._replace(before=_STRETCH * plan.division.cells.before)
+    division = dataclasses.replace(plan.division, cells=cells, scheme=scheme)
+    return Mesh(mesh.error, plan._replace(division=division), settings)
 
 
 def tol_of(mesh: Mesh | None, tol: float) -> float:
