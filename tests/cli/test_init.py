@@ -51,6 +51,13 @@ def test_transitions_are_chosen_by_their_evidence(ctsmc, gaps, shortcut):
     assert file["transitions"] == dict.fromkeys(edges, "Gamma")
 
 
+def test_a_sudden_end_is_left_to_other_ways_only_in_a_markov_draft(ctsmc):
+    table = visits(*["AABC"] * 20, *["ABC"] * 20, "AAAC")
+    for law, kept in (("Exponential", False), ("Weibull", True)):
+        file = drafted(ctsmc, table, "--exact-value", "C", "--law", law)
+        assert ("A -> C" in file["transitions"]) == kept
+
+
 def test_where_all_jumps_are_seen_each_is_a_transition(ctsmc):
     table = visits("1234", "1234", "1234", "13")
     ctsmc.write("visits.csv", table)

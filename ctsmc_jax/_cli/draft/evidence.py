@@ -64,12 +64,19 @@ def pooled_pairs(
     )
 
 
-def needless_transitions(pairs: VisitPairs, seen: Edges) -> dict[tuple[int, int], float]:
-    """Those to leave out, each with the log-likelihood that it would add."""
+def needless_transitions(
+    pairs: VisitPairs, seen: Edges, markov: bool
+) -> dict[tuple[int, int], float]:
+    """Those to leave out, each with the log-likelihood that it would add.
+
+    A Markov chain explains a sudden death by a very short last stay in another state. Other laws
+    may rule such stays out, so unless the draft is `markov`, a jump at an exact time is kept.
+    """
     edges, needless = seen.copy(), {}
     # Two visits at one time leave no room for a way round.
-    instant = {(x, y) for x, y, gap in zip(*pairs[:3], strict=True) if gap == 0}
-    optional = [(x, y) for x, y in np.argwhere(seen).tolist() if (x, y) not in instant]
+    direct = (pairs.gap == 0) | (pairs.exact & (not markov))
+    kept = set(zip(pairs.source[direct], pairs.target[direct], strict=True))
+    optional = [(x, y) for x, y in np.argwhere(seen).tolist() if (x, y) not in kept]
     if not (optional := [edge for edge in optional if reachable(_without(seen, edge))[edge]]):
         return {}
     changes, at_risk = (

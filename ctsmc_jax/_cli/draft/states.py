@@ -52,7 +52,7 @@ def seen_states(data: Data, law: str, exact: list[Any], all_seen: bool) -> Outli
     jumps, needless = jumps & (source != target), {}
     if not all_seen:
         pooled = pooled_pairs(source[~clash], target[~clash], gap[~clash], jumps[~clash])
-        needless = needless_transitions(pooled, seen)
+        needless = needless_transitions(pooled, seen, law == "Exponential")
     lines = _count_table(states, counts)
     for x, y in np.argwhere(seen).tolist():
         times = "once" if counts[x, y] == 1 else f"{counts[x, y]:,} times"
