@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from ._diagnostics.compare import likelihood_ratio_test
     from ._diagnostics.prevalence import prevalence
     from ._diagnostics.residuals import residuals
+    from ._diagnostics.transitions import transition_check
     from ._errors import AccuracyError, DataError, ModelError
     from ._fit.fit import fit
     from ._fit.minibatch import minibatches
@@ -102,6 +103,7 @@ __all__ = [
     "smooth",
     "sum_over_processes",
     "time_in_states",
+    "transition_check",
     "transition_counts",
     "transition_probs",
     "unconstrain",
@@ -115,6 +117,7 @@ _HOMES = {
     "_errors": ("AccuracyError", "DataError", "ModelError"),
     "_diagnostics.prevalence": ("prevalence",),
     "_diagnostics.residuals": ("residuals",),
+    "_diagnostics.transitions": ("transition_check",),
     "_diagnostics.compare": ("likelihood_ratio_test",),
     "_fit.fit": ("fit",),
     "_fit.minibatch": ("minibatches",),

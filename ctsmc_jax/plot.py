@@ -3,7 +3,8 @@
 They need matplotlib, which the extra `plot` installs.
 """
 
-from ._plot.checks import hazards, prevalence, residuals
+from ._plot.checks import prevalence, residuals, transition_check
+from ._plot.hazards import hazards
 from ._plot.laws import laws
 from ._plot.paths import paths
 from ._plot.results import currents, jump_counts, probabilities
@@ -17,4 +18,5 @@ __all__ = [
     "prevalence",
     "probabilities",
     "residuals",
+    "transition_check",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import is_traced
-from .clock import Clock
+from .clock import SECONDS, Clock
 from .columns import plain
 
 _LISTED = 12
@@ -35,6 +35,22 @@ class Labels:
     # exact by `exact_values` and come again.
     has_ties: bool = False
     has_repeats: bool = False
+    # For the axes of pictures: the name of the column of times, and a unit that the user gave.
+    time_column: str = ""
+    time_unit: str = ""
+
+    @property
+    def unit(self) -> str:
+        """The unit of time in words, such as "months" or "units of Tstop"; empty if unknown."""
+        if self.clock.is_calendar:
+            tick = np.timedelta64(1, np.datetime_data(self.clock.dtype)[0]) / np.timedelta64(1, "s")
+            return min(
+                SECONDS, key=lambda name: abs(SECONDS[name] / tick - self.clock.ticks_per_unit)
+            )
+        word = self.time_column.lower()
+        if self.time_unit or word in ("", "t", "time", "times"):
+            return self.time_unit
+        return word if word in SECONDS or f"{word}s" in SECONDS else f"units of {self.time_column}"
 
     @functools.cached_property
     def _content(self) -> tuple[object, ...]:

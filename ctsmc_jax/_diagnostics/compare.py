@@ -26,6 +26,19 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     """Test a model against one that contains it, such as a Markov chain against Weibull stays.
 
     The two may come in either order. That one is nested in the other is the caller's to know.
+
+    Args:
+        smaller: The fit of the model that is a special case of the other.
+        larger: The other fit, to the same data.
+
+    Returns:
+        The `.statistic`, its `.df` and `.p_value`, and a `.warning` if that may mislead.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> seen = cj.Data([0, 0.5, 2, 3], [0, 1, 0, 0], exact=[0, 1, 1, 0], watched=True)
+        >>> cj.likelihood_ratio_test(cj.fit(model, seen, tied=["rate"]), cj.fit(model, seen)).df
+        1
     """
     for each in (smaller, larger):
         if not isinstance(each, Fit):

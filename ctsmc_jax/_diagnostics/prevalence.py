@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from .._data.clock import Clock
 from .._data.frames import to_frame
@@ -14,10 +14,10 @@ from .._errors import DataError
 from .._fit.copies import copy_rows, copy_visits
 from .._infer.marginals import filter, smooth
 from .._infer.matching.pair import matched
-from .._infer.readings import encode, visit_log_likelihoods
 from .._model.channels import transitions
-from .._model.emissions import levels_of
 from .._model.model import Model
+from .estimators import aalen_johansen
+from .levels import shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,20 +26,37 @@ _TIMES = 21
 _NOBODY = 1e-12
 
 
-class Prevalence(NamedTuple):
-    """Shares `[time, level]`, by time since each subject's first row.
-
-    `at_risk[time]` counts the subjects who are still followed, by their weights.
-    """
-
+class _Shares(NamedTuple):
     times: Float[np.ndarray, " time"]
     levels: tuple[Hashable, ...]
     observed: Float[np.ndarray, "time level"]
     expected: Float[np.ndarray, "time level"]
     at_risk: Float[np.ndarray, " time"]
 
+
+class Prevalence(_Shares):
+    """Shares of the subjects, by time since each one's first row.
+
+    Attributes:
+        times: Those times, in the data's `unit`, which is empty if they name none.
+        levels: The states, or the levels of the readings.
+        observed, expected: The shares, `[time, level]`.
+        at_risk: The subjects who are still followed at each time, counted by their weights.
+    """
+
+    unit: str = ""
+
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each time and level."""
+        """The shares as a table.
+
+        Returns:
+            A row for each time and level.
+
+        Example:
+            >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+            >>> list(cj.prevalence(model, cj.Data([0, 1], [0, 1])).to_frame())
+            ['time', 'level', 'observed', 'expected', 'at_risk']
+        """
         count = len(self.levels)
         return to_frame(
             {
@@ -60,7 +77,19 @@ def prevalence(model: Model, data: Data, at: Any = None, *, tol: float = 1e-4) -
     covariates. If the emission has no levels, the likeliest smoothed state stands for the reading.
 
     Args:
+        model: The model, usually `fit.model`.
+        data: The data to check it against. Subjects count by their weights.
         at: Numbers, in the data's unit of time. The default spans most subjects' records.
+        tol: The accuracy of the forecasts.
+
+    Returns:
+        The shares `.observed` and `.expected` at the `.times`, and `.to_frame()`.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> found = cj.prevalence(model, cj.Data([0, 1], [0, 1]), at=[1])
+        >>> print(found.observed, found.expected.round(2))
+        [[0. 1.]] [[0.68 0.32]]
     """
     model, data = matched(model, data, compact=True)
     visits = data.visits
@@ -68,27 +97,30 @@ def prevalence(model: Model, data: Data, at: Any = None, *, tol: float = 1e-4) -
     spans = since[np.roll(visits.first, -1)]
     times = np.linspace(0, np.quantile(spans, 0.9), _TIMES) if at is None else _read_times(at)
     weights = np.ones(data.n_subjects) if data.weights is None else data.weights
-    levels, states = levels_of(model.emission, model.chain.states), model.chain.states
-    shows = np.eye(len(states))
-    if levels is not None:
-        shows = np.asarray(getattr(model.emission, "probs", shows), float)
+    levels, shows = model.chain.states, np.eye(len(model.chain.states))
+    if read := shown(model, data):
+        levels, shows, seen = read.levels, read.chances[0], read.seen
+    else:
+        seen = np.full(len(since), -1)
+        seen[data.visit_index] = np.asarray(smooth(model, data, tol=tol).probs).argmax(1)
     forecasts = _forecasts(model, data, since, times, tol)[weights > 0]
     expected = np.average(forecasts, axis=0, weights=weights[weights > 0]) @ shows
-    seen = _seen(model, data, shows, tol)
     # Visits at one time keep their order, so that a stay of length 0 has someone at risk.
     moments, moment = np.unique(since, return_inverse=True)
     apart = np.cumsum(visits.first | (visits.gap > 0))
     within = np.arange(len(apart)) - np.searchsorted(apart, apart)
     room = within.max() + 1
     asked = np.searchsorted(moments, times, side="right") * room - 1
-    observed = _aalen_johansen(
+    observed = aalen_johansen(
         seen, moment * room + within, visits.subject, weights, asked, shows.shape[1]
     )
     # Past the last row the shares are known only if nobody can move any more.
     moving = shows[transitions(model.chain).any(1)].any(0)
     observed[(times > spans.max()) & (observed[:, moving].sum(1) > _NOBODY)] = np.nan
     at_risk = np.array([weights[spans >= time].sum() for time in times])
-    return Prevalence(times, levels or states, observed, expected, at_risk)
+    found = Prevalence(times, levels, observed, expected, at_risk)
+    found.unit = data.labels.unit
+    return found
 
 
 def _read_times(at: Any) -> np.ndarray:
@@ -127,54 +159,3 @@ def _forecasts(
     open_ended = Model(model.chain, model.emission, centre=model.centre, **options)
     probs = filter(open_ended, blank, at=times, tol=tol).probs
     return np.asarray(probs, float).reshape(data.n_subjects, len(times), -1)
-
-
-def _seen(model: Model, data: Data, shows: np.ndarray, tol: float) -> Int[np.ndarray, " visit"]:
-    """The level at each visit, or -1 if it is not known."""
-    seen = np.full(len(data.visits.gap), -1)
-    if levels_of(model.emission, model.chain.states) is None:
-        seen[data.visit_index] = np.asarray(smooth(model, data, tol=tol).probs).argmax(1)
-        return seen
-    possible = np.isfinite(visit_log_likelihoods(model, data))
-    certain = possible.sum(1) == 1
-    seen[certain] = shows.argmax(1)[possible[certain].argmax(1)]
-    values = encode(model, data)
-    seen[data.visit_index[~np.isnan(values)]] = values[~np.isnan(values)]
-    return seen
-
-
-def _aalen_johansen(
-    seen: np.ndarray,
-    since: np.ndarray,
-    subject: np.ndarray,
-    weights: np.ndarray,
-    times: np.ndarray,
-    count: int,
-) -> Float[np.ndarray, "time level"]:
-    """At each change, a level gives up the part of its share that its followed subjects do."""
-    seen, since, subject = (column[seen >= 0] for column in (seen, since, subject))
-    weight, begins = weights[subject], np.diff(subject, prepend=-1) != 0
-    if not weight[begins & (since == 0)].any():
-        raise DataError("no subject's first visit has a reading, so no share is seen at time 0")
-    shares = np.bincount(seen, weight * (begins & (since == 0)), count)
-    later = np.flatnonzero(~begins & (weight > 0))
-    followed = np.zeros(len(seen))
-    for level in range(count):
-        stays = later[seen[later - 1] == level]
-        entered, left = (_before(since[v], weight[v], since[stays]) for v in (stays - 1, stays))
-        followed[stays] = entered - left
-    changes = later[seen[later] != seen[later - 1]]
-    changes = changes[np.argsort(since[changes], kind="stable")]
-    moments, starts = np.unique(since[changes], return_index=True)
-    history = [shares / shares.sum()]
-    for group in np.split(changes, starts)[1:]:
-        flow = history[-1][seen[group - 1]] * weight[group] / followed[group]
-        gains, losses = (np.bincount(seen[v], flow, count) for v in (group, group - 1))
-        history.append(history[-1] + gains - losses)
-    return np.array(history)[np.searchsorted(moments, times, side="right")]
-
-
-def _before(times: np.ndarray, weights: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The weight of the times strictly before each moment."""
-    order = np.argsort(times)
-    return np.append(0, np.cumsum(weights[order]))[np.searchsorted(times[order], moments)]

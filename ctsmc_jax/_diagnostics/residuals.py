@@ -1,112 +1,124 @@
-"""One-step-ahead residuals: each reading against what the subject's earlier visits predict."""
+"""Residuals: each reading against what the subject's earlier visits predict, or, where every jump
+is seen, each stay against its law.
+"""
 
-import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._data.frames import to_frame
-from .._data.table import Data, replace
-from .._fit.copies import copy_rows, copy_visits
-from .._infer.marginals import filter
+from .._data.table import Data
 from .._infer.matching.pair import matched
+from .._infer.possible import require_possible
 from .._infer.readings import encode
 from .._infer.results import OverTime, places
-from .._model.channels import transitions
 from .._model.emissions import Emission
 from .._model.model import Model
+from .forecasts import flagged, forecasts, given_a_visit, timed_ends, visit_weights
+from .stays import cox_snell, seen_states, spells_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-ByVisit = Float[np.ndarray, "visit state"]
-
-_NEGLIGIBLE = 1e-9
-
 
 class Residuals(OverTime):
-    """Under the model, `residuals[row]` are independent and standard normal; NaN where undefined.
+    """A residual for each row, or NaN where there is none.
 
-    `Independent` has a column for each part. `probs[row, state]` is P(state at the row's time |
-    the subject's earlier visits).
+    Attributes:
+        kind: "normal" if under the model they are independent and standard normal, with a column
+            for each column of readings. "Cox-Snell" if they are unit exponential, but censored.
+        residuals: A Cox-Snell residual stands in the row at which its stay ends.
+        probs: P(state at the row's time | the subject's earlier visits).
+        censored: The rows at which a stay was last seen still going on. None if `kind` is "normal".
     """
 
     residuals: Float[np.ndarray, "row *part"]
     probs: Float[np.ndarray, "row state"]
+    kind: Literal["normal", "Cox-Snell"] = eqx.field(static=True, default="normal")
+    censored: Bool[np.ndarray, " row"] | None = None
+    # The state of the stay that ends at each row, or -1; and the weight of the row's subject.
+    _left: Int[np.ndarray, " row"] | None = None
+    _weights: Float[np.ndarray, " row"] | None = None
 
     def to_frame(self) -> "pd.DataFrame":
-        """The columns subject, time and residual; or residual 0, residual 1, ... for parts."""
+        """The residuals as a table.
+
+        Returns:
+            The columns subject, time and residual; or residual 0, residual 1, ... for several
+            readings a row. Cox-Snell residuals also have the stay's state, and censored.
+
+        Example:
+            >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+            >>> list(cj.residuals(model, cj.Data([0, 1], [0, 1])).to_frame())
+            ['subject', 'time', 'residual']
+        """
         columns = {"residual": self.residuals}
         if self.residuals.ndim > 1:
             columns = {f"residual {part}": column for part, column in enumerate(self.residuals.T)}
+        if self._left is not None:
+            states = np.array([*self.states, None], object)[self._left]
+            columns |= {"state": states, "censored": self.censored}
         return to_frame({"subject": self.subjects, "time": self.times} | columns)
 
 
 def residuals(model: Model, data: Data, *, tol: float = 1e-6, seed: int = 0) -> Residuals:
-    """The normal quantile of each reading under its one-step-ahead forecast.
+    """One-step-ahead residuals of the readings, or Cox-Snell residuals if every jump is seen.
 
-    A discrete reading is spread at random over its step of the distribution function, by `seed`.
-    Missing readings, exact and watched rows, and first rows that the model conditions on have no
-    residual. An emission of your own has residuals if it defines `cdf(value)`, one number a state.
+    The first are each reading's normal quantile under its forecast. Missing readings, exact and
+    watched rows among ordinary visits, and first rows that the model conditions on have none. An
+    emission of your own has them if it defines `cdf(value)`, with a number for each state.
+
+    The second are the hazard of leaving that each stay has accumulated, under its covariates.
+
+    Args:
+        model: The model, usually `fit.model`.
+        data: The data to check it against.
+        tol: The accuracy of the forecasts.
+        seed: For spreading a discrete reading at random over its step of the distribution function.
+
+    Returns:
+        The `.residuals` in the order of the rows, their `.kind`, and `.to_frame()`.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> seen = cj.Data([0, 0.5, 2], [0, 1, 1], exact=[0, 1, 0], watched=True)
+        >>> found = cj.residuals(model, seen)
+        >>> print(found.kind, found.residuals.round(2), found.censored)
+        Cox-Snell [nan 0.5 3. ] [False False  True]
     """
     model, data = matched(model, data, compact=True)
-    before, after = _forecasts(model, data, tol)
-    visits, visit = data.visits, data.visit_index
-    untested = visits.first & (model.initial is None)
-    for flags in (visits.exact, visits.watched):
-        untested = untested | (False if flags is None else flags)
-    chances = before * ~(_timed_ends(model, data, after) & (before < 1 - _NEGLIGIBLE))
+    require_possible(model, data)
+    visits, visit, where = data.visits, data.visit_index, places(model, data, None)
+    state, watched = seen_states(model, data), flagged(data, "watched")
+    given, all_watched = visits.first & (model.initial is None), (watched | visits.first).all()
+    if state is not None and all_watched and model.initial is None:
+        after = np.eye(len(model.chain.states))[state]
+        before = np.roll(after, 1, 0)
+    else:
+        before, after = forecasts(model, data, tol)
+    probs = np.where(given[:, None], np.nan, before)[visit]
+    if state is not None and len((spells := spells_of(model, data, state)).visit):
+        last, hazards, censored = cox_snell(model, data, spells, tol)
+        rows = np.unique(visit, return_index=True)[1][last.visit]
+        columns = np.full(len(visit), np.nan), np.zeros(len(visit), bool), np.full(len(visit), -1)
+        for column, values in zip(columns, (hazards, censored, last.state), strict=True):
+            column[rows] = values
+        weights = visit_weights(data)[visit]
+        return Residuals(where, columns[0], probs, "Cox-Snell", columns[1], columns[2], weights)
+
+    untested = given | (watched & ~all_watched) | (False if visits.exact is None else visits.exact)
+    chances = given_a_visit(before, timed_ends(model, data, after))
     chances = np.where(untested[:, None], np.nan, chances)[visit]
     chances = chances if data.allowed is None else chances * data.allowed
-
     values, random = encode(model, data), np.random.default_rng(seed)
     if values.ndim > 1 and (parts := model.emission._margins()):
         pairs = zip(parts, values.T, strict=True)
         scores = np.stack([_scores(part, column, chances, random) for part, column in pairs], 1)
     else:
         scores = _scores(model.emission, values, chances, random)
-    before[visits.first & (model.initial is None)] = np.nan
-    return Residuals(places(model, data, None), scores, before[visit])
-
-
-def _forecasts(model: Model, data: Data, tol: float) -> tuple[ByVisit, ByVisit]:
-    """State probabilities just before and after each visit.
-
-    Each visit is split in two: an empty one at the end of the gap, and then the readings.
-    """
-    count, rows, first = len(data.visits.gap), len(data.times), data.visits.first
-    halves, late = np.arange(count).repeat(2), np.tile([False, True], count)
-    visits = copy_visits(data, halves, ~late)
-    if data.visits.exact is not None:
-        visits = dataclasses.replace(
-            visits, exact=data.visits.exact[halves] & (late != first[halves])
-        )
-    # The covariates of the gap also act on a jump that ends it.
-    earlier = np.arange(2 * count) - (~late & ~first[halves])
-    held = {name: column[earlier] for name, column in visits.covariates.items()}
-    one_row = np.unique(data.visit_index, return_index=True)[1]
-    chosen = np.concatenate([np.arange(rows), one_row])
-    own = np.arange(len(chosen)) < rows
-    split = copy_rows(data, chosen, own)
-    index = 2 * split.visit_index + (own & ~(first[split.visit_index] & (model.initial is None)))
-    split = replace(split, visits=dataclasses.replace(visits, covariates=held), visit_index=index)
-    probs = np.array(filter(model, split, tol=tol).probs, float)
-    return probs[rows:], probs[one_row]
-
-
-def _timed_ends(model: Model, data: Data, after: ByVisit) -> Bool[np.ndarray, " state"]:
-    """Absorbing states that are only ever entered at exact rows, as death is.
-
-    That an ordinary visit took place at all then says that the subject was in none of them.
-    """
-    visits = data.visits
-    if visits.exact is None:
-        return np.zeros(after.shape[1], bool)
-    arrives = (after > 1 - _NEGLIGIBLE) & (np.roll(after, 1, 0) < 1 - _NEGLIGIBLE)
-    arrives &= ~visits.first[:, None]
-    absorbing = ~transitions(model.chain).any(1)
-    return absorbing & arrives[visits.exact].any(0) & ~arrives[~visits.exact].any(0)
+    return Residuals(where, scores, probs)
 
 
 def _scores(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import float_dtype, is_traced
 from .._data.digest import digest_bytes
+from .._data.sketch import sketch
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._infer.devices import sum_over_processes
@@ -88,7 +89,7 @@ def fit(
         searches = Multistart(Objective(centring.layout, centring.data, mesh, tol, penalty, clock))
         interrupted = searches.run(centring.starts(starts))
         found = _result(searches, centring, bits, interrupted, fit_initial, penalty is not None)
-    return dataclasses.replace(found, model=on_device(found.model))
+    return dataclasses.replace(found, model=on_device(found.model), _sketch=sketch(data))
 
 
 def _check_inputs(model: Model, data: Data, mesh: Mesh | None, tol: float) -> tuple[Model, Data]:

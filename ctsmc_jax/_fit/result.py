@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._data.sketch import Sketch
 from .._errors import ModelError
 from .._model.model import Model
 from .parameters.free import Layout, on_device
@@ -67,6 +68,8 @@ class Fit:
     _flat: Float[np.ndarray, "free direction"]
     # What is wrong with a parameter, by name.
     _notes: dict[str, str]
+    # For whom pictures are drawn. It is not saved.
+    _sketch: Sketch | None = None
 
     @property
     def aic(self) -> float:

@@ -1,16 +1,22 @@
 """What every picture shares: its axes, a colour for each state, and labels that stay text."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.labels import Labels
 from .._errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 STYLES = ("-", "--", ":", "-.")
+AGE = "age of the stay"
+# More curves than this get a panel each, and so do any that differ by more than this factor.
+_FEW, _UNLIKE = 4, 5.0
+MOST_PANELS = 36
 # A legend with more entries than this would hide the picture.
 _MOST_ENTRIES = 24
 _TINTS = ((1, 0.55), (0, 0.5), (1, 0.8), (0, 0.25), (1, 0.3), (0, 0.7))
@@ -48,6 +54,47 @@ def axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     return pyplot().subplots(figsize=(7, 3.6), layout="constrained")[1]
+
+
+def need_panels(*sizes: np.ndarray) -> bool:
+    """Whether curves of these sizes would hide or flatten each other on one pair of axes."""
+    unlike = any(each.max() > _UNLIKE * each.min() for each in sizes)
+    return (len(sizes[0]) > _FEW or unlike) and len(sizes[0]) <= MOST_PANELS
+
+
+def panels(titles: Sequence[object], x: str, y: str) -> "list[Axes]":
+    """A new figure with a panel for each title. The axes are named along its edges."""
+    count = len(titles)
+    columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+    rows = -(-count // columns)
+    size = max(7, 2.8 * columns), 2.1 * rows + 0.8
+    figure, made = pyplot().figure(figsize=size, layout="constrained"), []
+    for place, title in enumerate(titles):
+        made.append(ax := figure.add_subplot(rows, columns, place + 1))
+        label_axes(ax, x * (place + columns >= count), y * (place % columns == 0))
+        literal(ax.set_title(str(title), fontsize="medium"))
+        ax.locator_params(nbins=5)
+    return made
+
+
+def caption(places: "Sequence[Axes]", text: str, are_panels: bool = False) -> None:
+    """Say what a picture is of, above its one pair of axes or above all its panels."""
+    if not text:
+        return
+    lines = "\n".join(textwrap.wrap(text, 80, max_lines=4, placeholder=" ..."))
+    if are_panels and (figure := places[0].get_figure()):
+        literal(figure.suptitle(lines, fontsize="medium"))
+    else:
+        literal(places[0].set_title(lines, fontsize="medium"))
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def per_unit(name: str, unit: str) -> str:
+    word, space, rest = unit.partition(" ")
+    return with_unit(name, unit and f"per {word.removesuffix('s')}{space}{rest}")
 
 
 def colour(index: int) -> str:
@@ -88,7 +135,7 @@ def legend(
         loc="lower center" if above else "upper left",
         bbox_to_anchor=(0.5, 1) if above else (1, 1),
         frameon=False,
-        ncols=min(len(handles), 4) if above else -(-len(handles) // 12),
+        ncols=min(len(handles), 6) if above else -(-len(handles) // 12),
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(str(label))
@@ -118,5 +165,9 @@ def time_axis(ax: "Axes", times: Any) -> Any:
     return times
 
 
-def time_label(times: Any) -> str:
-    return "time (days)" if np.asarray(times).dtype.kind == "m" else "time"
+def time_label(labels: Labels) -> str:
+    """The name of the time column, with the unit in which `time_axis` draws it."""
+    name, unit = labels.time_column or "time", labels.unit
+    if labels.clock.is_calendar:
+        return with_unit(name, "days" * (np.dtype(labels.clock.dtype).kind == "m"))
+    return with_unit("time", unit) if unit == name.lower() else with_unit(name, labels.time_unit)

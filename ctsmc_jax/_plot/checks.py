@@ -1,33 +1,57 @@
 """Pictures that check a fit."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.labels import listing
+from .._diagnostics.estimators import nelson_aalen
 from .._diagnostics.prevalence import Prevalence
 from .._diagnostics.residuals import Residuals
-from .._errors import DataError, ModelError
-from .._fit.result import Fit
-from .._model.centre import from_centre
-from .._model.channels import channels, transitions
-from .._model.hazards import transition_hazards
-from .._model.labels import edge_index
-from .._model.model import Model
-from .axes import axes, checked_ages, colour, label_axes, legend, require_result
+from .._diagnostics.transitions import TransitionCheck
+from .._errors import DataError
+from .axes import (
+    AGE,
+    MOST_PANELS,
+    axes,
+    caption,
+    colour,
+    label_axes,
+    legend,
+    panels,
+    require_result,
+    with_unit,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _MOST_DOTS = 200, 2000
+_MOST_DOTS, _Z = 2000, 1.96
+_SINCE = "time since the first row"
 
 
 def residuals(result: Residuals, *, ax: "Axes | None" = None) -> "Axes":
-    """Sorted residuals against normal quantiles, with a pointwise 95% band for a true model."""
+    """Residuals against the law that they have under a true model, with pointwise 95% bands.
+
+    Normal ones are sorted against normal quantiles. For Cox-Snell residuals, each state has the
+    Nelson-Aalen estimate of their cumulative hazard. Either should follow the diagonal.
+
+    Args:
+        result: From `residuals`.
+        ax: The axes to draw on. Without them, three or more states get a panel each.
+
+    Returns:
+        The axes, or the first of the panels in its `.figure`.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> cj.plot.residuals(cj.residuals(model, cj.Data([0, 1], [0, 1]))).get_xlabel()
+        'normal quantile'
+    """
     from scipy import special
 
     require_result(result, Residuals, "ct.residuals")
+    if result.kind == "Cox-Snell":
+        return _cox_snell(result, ax)
     parts = [np.sort(part[~np.isnan(part)]) for part in np.atleast_2d(result.residuals.T)]
     if not any(map(len, parts)):
         raise DataError(
@@ -49,6 +73,30 @@ def residuals(result: Residuals, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def _cox_snell(result: Residuals, ax: "Axes | None") -> "Axes":
+    assert result.censored is not None and result._left is not None and result._weights is not None
+    states, lines = np.unique(result._left[result._left >= 0]), []
+    names = [f"stays in {result.states[state]}" for state in states]
+    labels = "Cox–Snell residual", "their cumulative hazard"
+    apart = ax is None and 2 < len(states) <= MOST_PANELS
+    places = panels(names, *labels) if apart else [axes(ax)] * len(states)
+    for place, state in zip(places, states, strict=True):
+        own = result._left == state
+        values, ended, weights = result.residuals[own], ~result.censored[own], result._weights[own]
+        at = np.unique(np.append(0, values))
+        at = at[_ranks(len(at))]
+        total, se = nelson_aalen(0 * values, values, ended, weights, at)
+        lines.append(_steps(place, at, total, se, colour(state), positive=True))
+        shown = lines[-1:] if apart else lines
+        place.set_ylim(0, 1.2 * max(line.get_xydata().max() for line in shown) or 1)
+    for place in dict.fromkeys(places):
+        place.axline((0, 0), slope=1, color="k", linestyle="--", linewidth=1)
+    if not apart:
+        label_axes(places[0], *labels)
+        legend(places[0], lines, names)
+    return places[0]
+
+
 def _ranks(count: int) -> np.ndarray:
     """All ranks, or of very many those evenly spaced in normal quantile, which keeps the tails."""
     from scipy import special
@@ -60,75 +108,84 @@ def _ranks(count: int) -> np.ndarray:
 
 
 def prevalence(result: Prevalence, *, ax: "Axes | None" = None) -> "Axes":
-    """The observed share of each level as dots, and the expected share as a line."""
+    """The observed share of each level as dots, and the expected share as a line.
+
+    Args:
+        result: From `prevalence`.
+        ax: The axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> cj.plot.prevalence(cj.prevalence(model, cj.Data([0, 1], [0, 1]))).get_xlabel()
+        'time since the first row'
+    """
     require_result(result, Prevalence, "ct.prevalence")
     ax, lines, order = axes(ax), [], np.argsort(result.times)
     for index in range(len(result.levels)):
         lines += ax.plot(result.times[order], result.expected[order, index], color=colour(index))
         ax.plot(result.times, result.observed[:, index], "o", markersize=3.5, color=colour(index))
     ax.set_ylim(-0.02, 1.02)
-    label_axes(ax, "time since the first row", "share (dots seen, lines expected)")
+    label_axes(ax, with_unit(_SINCE, result.unit), "share (dots seen, lines expected)")
     legend(ax, lines, result.levels)
     return ax
 
 
-def hazards(
-    fit: Fit,
-    at: Any = None,
-    *,
-    edges: Any = None,
-    covariates: Mapping[str, float] | None = None,
-    level: float = 0.95,
-    robust: bool = False,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Each transition's hazard against the age of the stay, with a pointwise confidence band.
+def transition_check(result: TransitionCheck, *, ax: "Axes | None" = None) -> "Axes":
+    """Each transition as it was seen, in steps with a pointwise 95% band, and as it is expected.
+
+    Where every jump is seen the steps are the Nelson-Aalen estimate of the cumulative hazard, and
+    otherwise the count so far. Each transition has a panel, unless `ax` is given.
 
     Args:
-        at: The ages. The default reaches past the typical stay of every state.
-        edges: The transitions to show, as pairs (from, to). The default is all.
-        covariates: `{name: value}`; those not named are 0, or at the model's centre.
+        result: From `transition_check`.
+        ax: Axes on which to draw them all.
+
+    Returns:
+        The axes, or the first of the panels in its `.figure`.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> check = cj.transition_check(model, cj.Data([0, 1], [0, 1]))
+        >>> cj.plot.transition_check(check).get_title()
+        '0 → 1'
     """
-    require_result(fit, Fit, "ct.fit")
-    chain = fit.model.chain
-    pairs = np.argwhere(transitions(chain)).tolist()
-    if edges is not None:
-        pairs = [list(edge_index(edge, chain.states, "edges")) for edge in edges]
-    if not pairs or not transitions(chain)[tuple(np.transpose(pairs))].all():
-        raise ModelError("hazards needs transitions that can happen; name some in edges")
-    ages = checked_ages(_typical_ages(fit) if at is None else at)
-
-    def rates(model: Model) -> np.ndarray:
-        return np.asarray(transition_hazards(model.chain, ages)) * _ratios(model, covariates or {})
-
-    band = fit.interval(rates, level, scale="log", robust=robust)
-    ax, lines = axes(ax), []
-    for index, (x, y) in enumerate(pairs):
-        lines += ax.plot(ages, band.estimate[:, x, y], color=colour(index))
-    # The curves set the range, since one wide band would flatten them all.
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    for index, (x, y) in enumerate(pairs):
-        ends = band.lower[:, x, y], band.upper[:, x, y]
-        ax.fill_between(ages, *ends, color=colour(index), alpha=0.15, linewidth=0)
-    ax.set_ylim(max(low, 1e-4 * high) / 2, 2 * high)
-    ax.margins(x=0)
-    label_axes(ax, "age of the stay", "hazard")
-    legend(ax, lines, [f"{chain.states[x]} → {chain.states[y]}" for x, y in pairs])
-    return ax
+    require_result(result, TransitionCheck, "ct.transition_check")
+    if not result.curves:
+        raise DataError("no transition was seen or expected, so there is nothing to draw")
+    jumps, place = result.kind == "jumps", result.levels.index
+    counts = {(x, y): result.observed[place(x), place(y)] for x, y in result.curves}
+    most = set(sorted(counts, key=lambda edge: -counts[edge])[:MOST_PANELS])
+    curves = {edge: curve for edge, curve in result.curves.items() if edge in most}
+    names = [f"{x} → {y}" for x, y in curves]
+    labels = (AGE, "cumulative hazard") if jumps else (_SINCE, "count so far")
+    labels = with_unit(labels[0], result.unit), labels[1]
+    places, lines = panels(names, *labels) if ax is None else [ax] * len(names), []
+    for index, (own, ((_, y), curve)) in enumerate(zip(places, curves.items(), strict=True)):
+        shade = colour(place(y) if ax is None else index)
+        _steps(own, curve.at, curve.observed, curve.se, shade, positive=jumps)
+        lines += own.plot(curve.at, curve.expected, "--", color="k" if ax is None else shade)
+        if ax is None:
+            own.set_ylim(0, 1.2 * max(curve.observed[-1], curve.expected[-1]) or 1)
+    if ax is not None:
+        label_axes(ax, *labels)
+        legend(ax, lines, names)
+    seen = "Nelson–Aalen" if jumps else "seen"
+    text = f"steps: {seen}, with a 95% band; dashes: expected by the model"
+    text += f"; the {len(curves)} commonest of {len(counts)}" * (len(curves) < len(counts))
+    caption(places, text, ax is None)
+    return places[0]
 
 
-def _typical_ages(fit: Fit) -> np.ndarray:
-    states = channels(fit.model.chain).by_source().values()
-    log_age = max(min(law._log_typical_age() for law in own.laws) for own in states)
-    return np.linspace(0, 2 * np.exp(log_age), _POINTS + 1)[1:]
-
-
-def _ratios(model: Model, covariates: Mapping[str, float]) -> np.ndarray:
-    """The factor on each transition's hazard."""
-    effects = model.effects or {}
-    for name in covariates.keys() - effects.keys():
-        known = listing(effects) or "none"
-        raise ModelError(f"covariates names {name!r}, but the model has effects of {known}")
-    values = {k: from_centre(model.centre, k, np.array(v, float)) for k, v in covariates.items()}
-    return np.exp(sum(np.asarray(effects[k]) * value for k, value in values.items()))
+def _steps(
+    ax: "Axes", at: np.ndarray, total: np.ndarray, se: np.ndarray, shade: str, positive: bool
+) -> Any:
+    """A running total with its band, which is symmetric in the log if it is to stay `positive`."""
+    sides = np.array([[-_Z], [_Z]])
+    with np.errstate(all="ignore"):
+        band = total * np.exp(sides * se / total) if positive else total + sides * se
+    ax.fill_between(at, *np.nan_to_num(band), step="post", color=shade, alpha=0.2, linewidth=0)
+    ax.margins(x=0.015)
+    return ax.step(at, total, where="post", color=shade)[0]

@@ -19,9 +19,21 @@ _WRONG_KIND = "this picture takes paths from viterbi, sample_paths or simulate"
 def paths(
     paths: Path | Sequence[Any], *, labels: Sequence[object] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """One `Path`, a list of them to compare, one subject's draws, or a bar for every subject.
+    """Paths as steps, or a bar for each of many subjects.
 
-    `labels` names the paths of a list in a legend. Of many draws the first 200 are shown.
+    Args:
+        paths: One `Path`, a list of them to compare, one subject's draws (of which the first 200
+            are shown), or every subject's path.
+        labels: The names of the paths in a list, for a legend.
+        ax: The axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]), initial=[1, 0])
+        >>> cj.plot.paths(cj.simulate(jax.random.key(0), model, [0, 5])[1][0]).get_ylabel()
+        'state'
     """
     if isinstance(paths, Draws):
         if len(paths) > 1:
@@ -65,7 +77,7 @@ def _steps(ax: "Axes", paths: list[Path], drawn: bool) -> list[Any]:
             faint if drawn else {"marker": "o"} if numbers[0] == numbers[-1] else {}
         )
         lines += ax.step(time_axis(ax, times), heights, where="post", **style)
-        label_axes(ax, time_label(times), "state")
+        label_axes(ax, time_label(store.labels), "state")
     label_rows(ax, states)
     ax.set_ylim(-0.5, len(states) - 0.5)
     return lines
@@ -95,5 +107,5 @@ def _bars(ax: "Axes", paths: Paths) -> None:
     ax.autoscale_view()
     label_rows(ax, store.labels.subjects[stays.subject].tolist())
     ax.set_ylim(len(paths) - 0.5, -0.5)
-    label_axes(ax, time_label(frame["start"]), "subject")
+    label_axes(ax, time_label(store.labels), "subject")
     legend(ax, [Patch(color=each) for each in colours], store.states.tolist())

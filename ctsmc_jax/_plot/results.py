@@ -38,14 +38,35 @@ _VISIBLE = 1e-4
 def probabilities(
     result: Any, data: Data | None = None, *, subject: Hashable = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """State probabilities from `filter` or `smooth`, stacked, with the readings of `data` if given.
+    """One subject's state probabilities, stacked.
 
-    `subject` is a subject's label, by default the first.
+    Args:
+        result: From `filter` or `smooth`. Its times are joined by straight lines, so ask for a
+            fine grid as `at` to see what happens between rows.
+        data: The data, whose readings are then shown too, and whose exact jumps are steps.
+        subject: A subject's label. The default is the first.
+        ax: The axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> data = cj.Data([0, 1], [0, 1])
+        >>> cj.plot.probabilities(cj.smooth(model, data), data).get_ylabel()
+        'probability'
     """
     require_result(result, ("probs", "times"), "filter or smooth")
     rows = _rows_in_time(result, subject)
     ax = axes(ax)
     times, probs = time_axis(ax, np.asarray(result.times)[rows]), np.asarray(result.probs)[rows]
+    if data is not None and data.visits.exact is not None:
+        # A state that is entered at a known time does not grow likelier on the way there.
+        own = data.visits.subject == _position(data.labels.subjects, result.subjects[rows[0]])
+        jumps = data.labels.from_numbers(data.visits.time[own & data.visits.exact])
+        steps = np.flatnonzero(np.isin(times[1:], time_axis(ax, jumps) if len(jumps) else []))
+        times = np.insert(times, steps + 1, times[steps + 1])
+        probs = np.insert(probs, steps + 1, probs[steps], 0)
     colours = [colour(index) for index in range(probs.shape[1])]
     if times[0] == times[-1]:
         below = np.cumsum(probs[-1]) - probs[-1]
@@ -55,7 +76,7 @@ def probabilities(
         handles = ax.stackplot(times, probs.T, colors=colours, alpha=0.6, linewidth=0)
     ax.set_ylim(0, 1)
     ax.margins(x=0.015)
-    label_axes(ax, time_label(result.times), "probability")
+    label_axes(ax, time_label(result._places.labels), "probability")
     labels = list(result.states)
     if data is not None:
         handles.append(_readings(ax, data, np.asarray(result.subjects)[rows[0]], result.states))
@@ -94,7 +115,22 @@ def currents(
     subject: Hashable = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Some fields of `currents`: a colour for each state, a line style for each field."""
+    """Some fields of `currents`: a colour for each state, a line style for each field.
+
+    Args:
+        result: From `currents`.
+        fields: One to four of its fields.
+        subject: A subject's label. The default is the first.
+        ax: The axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> cj.plot.currents(cj.currents(model, cj.Data([0, 1], [0, 1]), [0.3, 0.6])).get_ylabel()
+        'current'
+    """
     require_result(result, ("alpha", "times"), "currents")
     fields = [fields] if isinstance(fields, str) else list(fields)
     known = (*_CURRENTS, "alpha", "beta")
@@ -112,13 +148,29 @@ def currents(
     handles += [Line2D([], [], color="k", linestyle=style) for style in STYLES[: len(fields)]]
     legend(ax, handles, [*result.states, *fields])
     label_axes(
-        ax, time_label(result.times), "current" if set(fields) <= set(_CURRENTS) else "value"
+        ax,
+        time_label(result._places.labels),
+        "current" if set(fields) <= set(_CURRENTS) else "value",
     )
     return ax
 
 
 def jump_counts(result: Any, *, subject: Hashable = None, ax: "Axes | None" = None) -> "Axes":
-    """The posterior of one subject's number of jumps, from `jump_counts`."""
+    """The posterior of one subject's number of jumps.
+
+    Args:
+        result: From `jump_counts`.
+        subject: A subject's label. The default is the first.
+        ax: The axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> cj.plot.jump_counts(cj.jump_counts(model, cj.Data([0, 1], [0, 1]))).get_xlabel()
+        'number of jumps'
+    """
     require_result(result, ("probs", "remaining"), "jump_counts")
     probs = np.nan_to_num(np.asarray(result.probs)[_position(result.subjects, subject)])
     ax = axes(ax)

@@ -162,3 +162,55 @@ def test_a_covariate_multiplies_the_hazard_that_is_drawn():
     ax = ct.plot.hazards(fit, ages, edges=[("well", "ill")], covariates={"dose": 2})
     expected = onset.pdf(ages) / onset.sf(ages) * np.exp(2 * effect)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), expected)
+
+
+def test_pictures_are_for_a_typical_subject_and_say_so():
+    table = {
+        "id": [1] * 4 + [2, 2, 3, 3],
+        "Months": [0, 1, 2, 3, 0, 9, 0, 2],
+        "y": ["well"] * 8,
+        "dose": [9, 9, 9, 9, 1, 1, 2, 2],
+    }
+    data = ct.Data.from_frame(table, subject="id", time="Months", value="y", covariates=["dose"])
+    fit = ct.load(Path(__file__).parents[1] / "fixtures/released/fit.json")
+    law, effect = fit.model.chain.laws["well", "ill"], float(fit.model.effects["dose"][0, 1])
+    onset = stats.weibull_min(float(law.shape), scale=float(law.scale))
+    for ax in ct.plot.hazards(fit, data=data), ct.plot.laws(fit, "hazard", data=data):
+        ages, drawn = ax.lines[0].get_data()
+        expected = onset.pdf(ages) / onset.sf(ages) * np.exp(2 * effect)
+        np.testing.assert_allclose(drawn, expected, 1e-5)
+        assert ages[-1] <= 9 and shown(ax) >= {
+            "for a typical subject: dose = 2",
+            "age of the stay (months)",
+            "hazard (per month)",
+        }
+    with pytest.warns(UserWarning, match="no typical value of 'dose'"):
+        assert "for dose = 0" in shown(ct.plot.hazards(fit))
+
+
+def test_a_factor_is_drawn_at_its_commonest_label_or_the_one_named():
+    model = ct.Model(MODEL.chain, effects={"site=$B": [[0, 1], [0, 0]], "site=C": [[0, 2], [0, 0]]})
+    sites = {"site": ["A", "$B", "C", "C"]}
+    data = ct.Data([0] * 4, [None] * 4, subjects=range(4), covariates=sites)
+    for given, log_ratio, text in [
+        (None, 2, "for a typical subject: site = C"),
+        ({"site": "$B"}, 1, "for site = $B"),
+        ({"site=$B": 1}, 1, "for site=$B, not site=C"),
+    ]:
+        ax = ct.plot.laws(model, "hazard", covariates=given, data=data)
+        close(np.log(ax.lines[0].get_ydata()), log_ratio, 1e-6)
+        assert text in shown(ax)
+    with pytest.raises(ct.DataError, match="'site' is 'D'; give one of"):
+        ct.plot.laws(model, covariates={"site": "D"}, data=data)
+
+
+def test_unlike_hazards_get_panels_that_span_their_own_stays():
+    model = ct.Model(ct.Chain.from_generator([[0, 1], [20, 0]]))
+    data = ct.Data([0, 9, 9.05, 10], [0, 1, 0, 0], exact=[0, 1, 1, 0], watched=True)
+    fit = ct.fit(model, data)
+    slow, fast = ct.plot.hazards(fit).figure.axes
+    assert slow.get_xlim()[1] == 9 and 1 < fast.get_xlim()[1] / (np.log(20) / 20) < 1.2
+    assert len(ct.plot.hazards(fit, ax=plt.subplots()[1]).lines) == 2
+    # The jump at time 9 is a step, and not a slope from time 0.
+    outline = ct.plot.probabilities(ct.smooth(model, data), data).collections[0].get_paths()[0]
+    assert outline.contains_point((8.9, 0.99))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from ..._data.clock import Ticks
+from ..._data.clock import Ticks, unit_name
 from ..._data.labels import folded, listing, match, quote
 from ..._errors import DataError, warn
 from .covariates import at_rows, lacking, read_covariate, read_flag, read_weights
@@ -58,9 +58,12 @@ def read(table: Any, shape: str, given: Mapping[str, Any]) -> DataParts:
         for name in {*plain} - {None, *source.columns}:
             raise DataError(f"{source.file or 'the frame'} has no column {quote(name)}; correct it")
         reader = FieldReader(source, options)
-        return _assemble(
-            reader, _ROWS[shape](reader), shape != "readings" or options.all_jumps_seen
-        )
+        all_seen = shape != "readings" or options.all_jumps_seen
+        arguments, labels = _assemble(reader, _ROWS[shape](reader), all_seen)
+        titles = [name for name in (options.time, options.stop, options.duration) if name]
+        unit = unit_name(options.time_unit) if "time_unit" in given else ""
+        axis = {"time_column": str(titles[0]) if titles else "", "time_unit": unit}
+        return DataParts(arguments, labels | axis)
     except MemoryError:
         pass
     # Raised out here, where what had been read is free again.
