@@ -13,11 +13,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Float, Inexact
 
 from .elementary import exp
-from .linear import added, matmul
+from .linear import FEW_STATES, added, matmul
 from .loops import repeat
 
-# Up to this many states, products are quickest with the cells on the last axis.
-FEW_STATES = 8
 # Terms of a series, and the expected jumps at which it errs by 1e-16.
 _TERMS, _RADIUS = 11, 0.25
 _SHARED_TERMS, _SHARED_RADIUS = 44, 8.0

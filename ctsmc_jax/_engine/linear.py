@@ -12,6 +12,8 @@ from jaxtyping import Inexact
 
 from .._arrays import AnyArray
 
+# Up to this many states, products are quickest written out, with the cells on the last axis.
+FEW_STATES = 8
 _MOST_EXTRA_TERMS = 60
 
 

@@ -7,9 +7,6 @@ the caller's program.
 import copy
 import dataclasses
 import functools
-
-# Items in a CPU's tile, for the host and for a caller's program; and the panels in a rule that
-# the host's program has room for.
 from typing import Any
 
 import jax
@@ -20,7 +17,7 @@ from jaxtyping import Bool
 from .._arrays import AnyArray, is_traced, namespace
 from .._compile import compiled
 from .._engine.cohorts.sweep import Cohorts
-from .._engine.exponential import FEW_STATES
+from .._engine.linear import FEW_STATES
 from .._engine.hazards import Hazards, gather
 from .._engine.layout.page import Itemising
 from .._engine.layout.timeline import Possible, anything, possible_states, timeline
@@ -35,7 +32,11 @@ from .._model.channels import channels, transitions
 from .._model.model import Model
 from .query import Query, make_inputs, summed
 
+# Items in a CPU's tile, for the host and for a caller's program; and the panels in a rule that
+# the host's program has room for.
 _TILE, _TRACED_TILE, _PANELS = 32, 64, 20
+# More items times states than this leave the cache.
+_TILE_STATES = 512
 # States are worked on apart if the rows rule out this share of them.
 _RULED_OUT = 0.15
 
@@ -154,6 +155,8 @@ class Problem:
             possible = anything(gaps) if self.hazards.units == 1 else self.possible
             entries = paged.shape.steps * paged.shape.lanes * paged.shape.slots
             tile = _TRACED_TILE if self.traced else _TILE
+            members = len(self.model.chain.states) // self.hazards.units
+            tile = min(tile, max(_TILE_STATES // members, 16))
             tile = tile if jax.default_backend() == "cpu" else max(tile, entries // 4)
             itemising = Itemising(
                 scheme, tuple(self.hazards.living.tolist()), tile, self.whole, kinds

@@ -167,7 +167,8 @@ def fitted_shape(division: Division, subjects: np.ndarray, states: int) -> Shape
     most = _steps(states * (32 * size * history + 8 * states), _STEPS * (1 if history else 8), 16)
     if lanes == 1 and total <= 2 * most:
         return Shape(total, 1, size, groups)
-    steps = max(most // min(lanes, 4), min(longest, 4 * most // lanes))
+    # Small pages stay in the cache, but a subject that fits in one is spared a sweep.
+    steps = max(most // min(2 * lanes, 4), 16, longest * (longest <= 4 * most // lanes))
     # Pages are made equally full, with room for a subject or a cell that does not quite fit.
     even = -(-total // -(-total // steps))
     spare = 0 if len(lengths) == 1 else int(min(np.median(lengths) / 2, even / 8)) + 1

@@ -5,7 +5,7 @@ does not help, the error lies in the quadrature, and the whole scheme goes up a 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,8 @@ _MOST_ROUNDS, _MOST_MENDS = 24, 4
 _FINER = 1.5
 # Where no more than this share of the stops fail, only the places around them are run again.
 _FEW = 0.02
+# In tolerances at a stop: a difference that may be extrapolated, and the error that may be left.
+_TRUSTED, _LEFT = 4.0, 0.7
 # The first guess is meant to pass at once. A mesh that is to be used often starts from this share.
 LEAN = 0.6
 
@@ -83,6 +85,15 @@ def _around(gain: np.ndarray, planner: Planner, reach: float) -> np.ndarray:
                 near = np.abs(time[nearest] - time) <= reach + stops.gap[nearest]
                 around = np.maximum(around, near * gain[nearest])
     return around
+
+
+def _where(stops: np.ndarray, new: Any, kept: Any) -> Any:
+    """`new` at these stops, in each leaf that has a row for every stop."""
+
+    def one(new: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        return np.where(stops, new.T, kept.T).T if len(new) == len(stops) else kept
+
+    return jax.tree.map(one, new, kept)
 
 
 def finer(planner: Planner, resolution: Resolution) -> Resolution:
@@ -154,7 +165,7 @@ class _Refinement:
         planner, stops, failing = self.planner, self.planner.record.stops, found.peak > 1
         if not planner.large or planner.sizes.prehistory or found.lost.any():
             return None
-        answer, latest, other = fine.outcome.answer, coarse, fine
+        answer, latest, other, before = fine.outcome.answer, coarse, fine, found.peak
         for turn in range(_MOST_MENDS):
             if (
                 found.mean.sum() > 1
@@ -170,17 +181,14 @@ class _Refinement:
                 fineness=np.where(near, new.fineness, old.fineness),
             )
             latest = self.sweep(resolution, latest)
-            if turn:  # The finer mesh itself failed at these stops.
-
-                def better(
-                    new: np.ndarray, kept: np.ndarray, where: np.ndarray = wider
-                ) -> np.ndarray:
-                    return np.where(where, new.T, kept.T).T if len(new) == len(where) else kept
-
-                answer = jax.tree.map(better, latest.outcome.answer, answer)
+            answer = _where(wider, latest.outcome.answer, answer)
             compared = self.judge.compare(latest.outcome, other.outcome)
-            found, other = found if turn else compared, latest
-            failing = ((compared.peak > 1) | compared.lost) & (wider | (self.lean and not turn))
+            peak = compared.peak
+            # Three meshes show how fast the differences fall, and so what is left after the last.
+            falling = (peak < _TRUSTED) & (peak**2 < _LEFT * (before - peak))
+            failing = ((peak > 1) & ~falling) | compared.lost
+            failing &= wider | (self.lean and not turn)
+            found, other, before = found if turn else compared, latest, peak
             if not failing.any() and found.mean.sum() <= 1:
                 return self.chosen(
                     latest, found, fine._replace(outcome=fine.outcome._replace(answer=answer))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact, Int
 
-from ..linear import added, solve_by_series, stored
+from ..linear import FEW_STATES, added, matmul, solve_by_series, stored
 from ..scaled import EMPTY, capped_exp, headroom, normalised
 from .operators import Operators
 
@@ -136,7 +136,17 @@ def _write(by_group: Array, group: Array | None, new: Array) -> Array:
 
 
 def _enter(route: Array, link: Array, left: Array) -> Array:
-    return ((route * link[:, None])[..., None] * left[:, :, None]).sum((0, 1))
+    """From exits by way, to entries."""
+    ways = route * link[:, None]
+    if len(route) > FEW_STATES:
+        return matmul(left.reshape(-1, left.shape[2]).T, ways.reshape(-1, len(route))).T
+    return (ways[..., None] * left[:, :, None]).sum((0, 1))
+
+
+def _enter_back(route: Array, link: Array, weight: Array) -> Array:
+    """The transpose of `_enter`."""
+    ways = route * link[:, None]
+    return matmul(ways, weight) if len(route) > FEW_STATES else (ways[..., None] * weight).sum(2)
 
 
 def _renew(step: Step, route: Array, link: Array, inflow: Array, transposed: bool) -> Array:
@@ -160,7 +170,7 @@ def _renew(step: Step, route: Array, link: Array, inflow: Array, transposed: boo
         return entries - _enter(route, link, (own_exits * entries[:, None, :, None]).sum(2))
 
     def excess_back(weight: Array) -> Array:
-        leaving = ((route * link[:, None])[..., None] * weight).sum(2)
+        leaving = _enter_back(route, link, weight)
         return weight - (own_exits * leaving[:, :, None]).sum((1, 3))
 
     solvers: list[Any] = [solve_by_series] * 2 if inverse is None else [ahead, back]
@@ -269,7 +279,7 @@ def retreat(
     born = stored(jnp.where(step.closing, born, 0))
     link, own_link = links(fixed.feeds, scales.before, scales.entry)
     inflow = _renew(step, route, own_link, born * step.own_stay, True)
-    left = ((route * link[:, None])[..., None] * inflow).sum(2)
+    left = _enter_back(route, link, inflow)
     if step.group is not None:
         left = stored(jnp.where(step.closing, left, weights.left))
 
