@@ -40,6 +40,7 @@ if _typing.TYPE_CHECKING:
     )
     from ._model.laws import *  # noqa: F403
     from ._model.model import Model
+    from ._model.trend import Trend
     from ._model.waiting import Waiting
     from ._paths.path import Path
     from ._paths.sampling import sample_paths
@@ -79,6 +80,7 @@ __all__ = [
     "Path",
     "PhaseType",
     "Poisson",
+    "Trend",
     "Waiting",
     "Weibull",
     "currents",
@@ -140,6 +142,7 @@ _HOMES = {
     ),
     "_infer.meshing": ("make_mesh", "mesh_error"),
     "_paths.sampling": ("sample_paths",),
+    "_model.trend": ("Trend",),
     "_paths.simulate": ("simulate",),
     "_paths.viterbi": ("viterbi",),
     "_model.chains": ("Chain", "CompetingRisks"),

@@ -15,11 +15,12 @@ from .._data.labels import folded, listing, match, quote, suggestion
 from .._errors import ModelError
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import transitions
+from .._model.effects import check_covariate_count
 from .._model.emissions import EMISSIONS, Categorical, Emission, Independent
 from .._model.family import Declared, declarations
 from .._model.labels import Label, check_state_count, distinct_labels
 from .._model.laws import LAWS
-from .._model.model import Model, check_covariate_count
+from .._model.model import Model
 from .._model.waiting import Waiting
 from .data_keys import section_reading
 from .sections import CODE, LABEL, Section, choose, expect, numbers, several

@@ -14,9 +14,7 @@ from .._data.labels import listing, match, quote
 from .._data.select import take_subjects
 from .._data.table import Data
 from .._errors import DataError, ModelError
-from .._fit.parameters.catalogue import Catalogue, flatten, unflatten
 from .._fit.parameters.free import Layout
-from .._fit.parameters.naming import listed
 from .._fit.result import Fit
 from .._fit.starts.rates import from_data
 from .._infer.matching.covariates import indicator_names
@@ -24,6 +22,8 @@ from .._infer.matching.pair import matched
 from .._infer.possible import require_possible
 from .._io.saved.saving import load_with_table, save_with_table
 from .._model.model import Model
+from .._model.parameters.catalogue import Catalogue, flatten, unflatten
+from .._model.parameters.naming import listed
 from .data_keys import flagged_reading, overruled, read_data, section_reading
 from .declaration import Declaration, within
 from .sections import MAX_MODEL_FILE_BYTES, Section, parse_toml, several

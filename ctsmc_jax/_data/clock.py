@@ -49,6 +49,18 @@ class Clock:
         """Whether the times were dates or durations."""
         return np.dtype(self.dtype).kind in "mM"
 
+    def epoch(self) -> float:
+        """What time 0 is to a trend: on the time column's own scale, or as a calendar year."""
+        if np.dtype(self.dtype).kind != "M":
+            return float(self.origin)
+        tick = np.timedelta64(1, np.datetime_data(self.dtype)[0]) / np.timedelta64(1, "s")
+        if not np.isclose(self.ticks_per_unit * tick, SECONDS["years"]):
+            raise DataError(
+                "a trend counts dates in calendar years, but the data count them in another unit; "
+                'read them with time_unit="years", or give the times as numbers'
+            )
+        return 1970 + self.origin / self.ticks_per_unit
+
     def to_numbers(self, times: Any) -> Float[np.ndarray, "..."]:
         """Times of the data's own kind as numbers. Beside dates, numbers pass as they are."""
         array, zone = _typed(times, "the times asked for")

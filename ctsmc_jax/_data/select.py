@@ -29,6 +29,7 @@ def take_subjects(data: Data, indices: Int[np.ndarray, " chosen"]) -> Data:
         times=data.times[rows],
         values=data.values[rows],
         allowed=None if data.allowed is None else data.allowed[rows],
+        by_row={name: column[rows] for name, column in data.by_row.items()},
         subject_index=row_subject,
         visit_index=visit_index.astype(np.int32),
         visits=dataclasses.replace(chosen, subject=visit_subject),

@@ -27,7 +27,7 @@ from .columns import (
 from .constructors import FromTables
 from .factors import Factor, as_factor, indicator
 from .labels import Labels, describe_row, listing
-from .visits import Visits, gather_visits
+from .visits import Visits, gather_visits, own_values
 
 
 class Data(eqx.Module, FromTables):
@@ -56,6 +56,8 @@ class Data(eqx.Module, FromTables):
     visits: Visits
     weights: Float[AnyArray, " subject"] | None
     elapsed: Float[AnyArray, " subject"] | None
+    # The covariates, and factors' codes, in which rows of one visit differ.
+    by_row: dict[str, Float[AnyArray, " row"]]
     n_subjects: int = eqx.field(static=True)
     levels: Levels | None = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
@@ -100,6 +102,9 @@ class Data(eqx.Module, FromTables):
             if place and factor.only is None
         }
         self.visits = dataclasses.replace(visits, covariates=indicators | visits.covariates)
+        codes = {name: factor.codes for name, factor in factors.items()}
+        merged = ties or len(visits.gap) < rows
+        self.by_row = own_values(visits, self.visit_index, codes | numbers) if merged else {}
         levels = tuple((name, factor.levels) for name, factor in factors.items())
         self.labels = Labels(names, clock, factors=levels, has_ties=ties)
         if elapsed is not None and not _holds_tracer(elapsed):

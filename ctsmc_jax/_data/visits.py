@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Num
 
-from .._arrays import AnyArray, is_traced
+from .._arrays import AnyArray, is_traced, namespace
 
 _NO_READING = -1
 
@@ -84,6 +84,20 @@ def gather_visits(
         factors={name: held(codes) for name, codes in factors.items()},
     )
     return visits, visit_index, ties
+
+
+def own_values(
+    visits: Visits, visit_index: Int[AnyArray, " row"], columns: dict[str, Float[AnyArray, " row"]]
+) -> dict[str, Float[AnyArray, " row"]]:
+    """The columns in which a row may differ from its visit, whose value fills in for a lack."""
+    found = {}
+    for name, column in columns.items():
+        xp = namespace(column, visit_index)
+        held = xp.asarray((visits.factors | visits.covariates)[name])[visit_index]
+        own = xp.where(xp.isnan(column), held, column)
+        if xp is jnp or not np.array_equal(own, held, equal_nan=True):
+            found[name] = own
+    return found
 
 
 def _part_ties(

@@ -102,8 +102,10 @@ def traced_likelihood(
 
         def products(slopes: Any, tangents: Any, counts: Array) -> Array:
             total = jnp.zeros(len(counts), found_value.dtype)
-            for slope, tangent in zip(slopes, tangents, strict=True):
-                if tangent is not None:
+            for slope, tangent in [] if slopes is None else zip(slopes, tangents, strict=True):
+                if isinstance(tangent, tuple):
+                    total += products(slope, tangent, counts)
+                elif tangent is not None:
                     slope = jnp.where(counts.reshape(-1, *[1] * (slope.ndim - 1)), slope, 0)
                     total += (slope * tangent).reshape(len(slope), -1).sum(1)
             return total

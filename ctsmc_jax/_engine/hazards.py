@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._arrays import AnyArray, float_dtype, namespace
 from .._model.channels import Channels
+from .._model.family import declarations
 from .._model.laws import Weibull
 from .._model.logspace import quotient
 from .._model.waiting import is_built_in
@@ -39,7 +40,11 @@ class Ways(NamedTuple):
 
 
 class Laws(eqx.Module):
-    """The laws of one structure. `ways` are their flat places, and `rest` their other leaves."""
+    """The laws of one structure. `ways` are their flat places, and `rest` their other leaves.
+
+    Costly laws have a table, unless they are `direct` because covariates change their shape. Where
+    covariates change only the parameter `stretch`, which scales time, the table is for scale 1.
+    """
 
     rest: list[Any]
     table: Table | None
@@ -47,6 +52,26 @@ class Laws(eqx.Module):
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
     kind: type = eqx.field(static=True)
+    direct: bool = eqx.field(static=True, default=False)
+    stretch: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def costly(self) -> bool:
+        return self.kind._tabulate and not self.direct
+
+    def varying(self, changes: AnyArray) -> "Laws":
+        """For a sweep in which these of its parameters differ from step to step."""
+        if not (self.kind._tabulate and changes.any()):
+            return self
+        fields, place = list(declarations(self.kind).values()), int(changes.argmax())
+        alone = changes.sum() == 1 and len(fields) == self.size
+        if alone and (fields[place].time_power == 1 or fields[place].role == "log scale"):
+            return dataclasses.replace(self, stretch=place)
+        return dataclasses.replace(self, direct=True)
+
+    @property
+    def stretches_by_log(self) -> bool:
+        return list(declarations(self.kind).values())[self.stretch or 0].support == "real"
 
     @property
     def size(self) -> int:
@@ -87,17 +112,25 @@ class Hazards(eqx.Module):
 
     @property
     def costly(self) -> bool:
-        return any(family.kind._tabulate for family in self.families)
+        return any(family.costly for family in self.families)
+
+    def varying(self, changes: Bool[np.ndarray, "state way parameter"]) -> "Hazards":
+        """For a sweep in which these parameters differ from step to step."""
+        flat = changes.reshape(-1, changes.shape[-1])
+        families = (laws.varying(flat[list(laws.ways)].any(0)) for laws in self.families)
+        return dataclasses.replace(self, families=tuple(families))
 
     def tabulated(self, degree: int) -> "Hazards":
         """With tables of this degree in place of the costly laws."""
         flat = self.ways.parameters.reshape(-1, self.ways.parameters.shape[-1])
 
         def with_table(laws: Laws) -> Laws:
-            if not laws.kind._tabulate:
+            if not laws.costly:
                 return laws
-            table = tabulate(laws.build, flat[np.array(laws.ways), : laws.size], degree)
-            return dataclasses.replace(laws, table=table)
+            own = flat[np.array(laws.ways), : laws.size]
+            if laws.stretch is not None:
+                own = jnp.asarray(own).at[:, laws.stretch].set(0 if laws.stretches_by_log else 1)
+            return dataclasses.replace(laws, table=tabulate(laws.build, own, degree))
 
         return dataclasses.replace(self, families=tuple(map(with_table, self.families)))
 
@@ -173,6 +206,10 @@ def _evaluate(
         if laws.table is None:
             logs = laws.of_scalars(numbers)._log_cumulative_hazard(log_age)
         else:
+            if (k := laws.stretch) is not None:
+                scale = parameters[:, k, None, None]
+                log_age = log_age - widen(scale if laws.stretches_by_log else jnp.log(scale), shape)
+                numbers[k] = jax.lax.stop_gradient(numbers[k])
             logs = laws.table.look_up(jnp.maximum(which, 0)[:, None, None], tuple(numbers), log_age)
         # With the guards before the exponential, each loop that reads it need not repeat them.
         logs, bend = logs if factor is None else logs + factor, math.log(largest) - 10

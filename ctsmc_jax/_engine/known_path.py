@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .exits import mixed, pooled, with_slope
-from .hazards import Hazards, Ways, in_steps, modify
+from .hazards import Hazards, Ways, modify
 from .layout.page import Page
 from .layout.pages import Shape
 from .linear import added
@@ -19,7 +19,7 @@ from .scaled import Seen, from_log
 
 
 class KnownPath(eqx.Module):
-    """A step is a whole gap with the jump that ends it, and no step depends on another."""
+    """A step is a stretch of one stay, with any jump that ends it. None depends on another."""
 
     hazards: Hazards
     shape: Shape = eqx.field(static=True)
@@ -61,7 +61,7 @@ class KnownPath(eqx.Module):
 
     def forward(self, state: None, page: Page, inputs: Inputs) -> tuple[None, Seen, None]:
         """The mass is only 1 or 0, for a step that is possible or not."""
-        terms, possible = self._terms(in_steps(self.hazards.ways, len(page.stop)), inputs, page)
+        terms, possible = self._terms(inputs.ways_or(self.hazards), inputs, page)
         return None, Seen(jnp.where(possible, 1.0, 0.0)[:, None], terms), None
 
     def backward(self, weights: None, page: Page, trace: None) -> tuple[None, None]:
@@ -71,4 +71,4 @@ class KnownPath(eqx.Module):
         def total(inputs: Inputs, ways: Ways) -> Array:
             return self._terms(ways, inputs, page)[0].sum()
 
-        return jax.grad(total, (0, 1))(inputs, in_steps(self.hazards.ways, len(page.stop)))
+        return jax.grad(total, (0, 1))(inputs._replace(ways=None), inputs.ways_or(self.hazards))

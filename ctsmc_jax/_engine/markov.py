@@ -12,7 +12,7 @@ from jaxtyping import Float, Inexact
 
 from .._arrays import AnyArray, float_dtype
 from .exponential import exponential, shared_exponential
-from .hazards import Hazards, Ways, in_steps
+from .hazards import Hazards, Ways
 from .layout.page import Page
 from .layout.pages import Shape
 from .linear import added
@@ -79,8 +79,8 @@ class Markov(eqx.Module):
         return jnp.moveaxis(shared_exponential(rates, width, fixed), -1, 0)
 
     def forward(self, state: Alive, page: Page, inputs: Inputs) -> tuple[Alive, Seen, Crossing]:
-        cell, ways, (count, states) = page.cell, self.hazards.ways, inputs.reading.shape
-        rates = moving = _rates(in_steps(ways, count), inputs.log_ratios)
+        cell, ways, states = page.cell, self.hazards.ways, inputs.reading.shape[1]
+        rates = moving = _rates(inputs.ways_or(self.hazards), inputs.log_ratios)
         diagonal, width = np.eye(states, dtype=bool), cell.width[:, None, None]
         log_stay = -_total(rates)[..., None] * width
         if self.tilt is not None:
@@ -179,7 +179,7 @@ class Markov(eqx.Module):
 
     def scores(self, page: Page, inputs: Inputs, passage: Crossing) -> tuple[Inputs, Ways]:
         posterior, time, by_rates = self._slopes(page, passage, self.pools_scores)
-        pull = jax.vjp(_rates, in_steps(self.hazards.ways, len(time)), inputs.log_ratios)[1]
+        pull = jax.vjp(_rates, inputs.ways_or(self.hazards), inputs.log_ratios)[1]
         by_ways, by_ratios = pull(by_rates - time[..., None])
         return Inputs(posterior, by_ratios, None), by_ways
 

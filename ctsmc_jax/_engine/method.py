@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._arrays import AnyArray
-from .hazards import Hazards, Ways
+from .hazards import Hazards, Ways, in_steps
 from .layout.page import Page
 from .layout.pages import Shape
 from .scaled import Seen
@@ -17,13 +17,22 @@ class Inputs(NamedTuple):
 
     Attributes:
         reading: The log-likelihood of the rows there, and at a first stop of the initial state.
-        log_ratios: The log of the factor on each jump's hazard in the gap.
+        log_ratios: The log of the factor on each jump's hazard at the end of the gap.
         means: The mean stays, where the equilibrium law is needed.
+        ways: The chain's numbers in the gap, where they depend on covariates.
+        slopes: Where `log_ratios` change within the gap, the coefficients of the powers of the time
+            since its end.
     """
 
     reading: Float[AnyArray, "stop state"]
     log_ratios: Float[AnyArray, "stop state state"] | None
     means: Float[AnyArray, "stop state"] | None
+    ways: Ways | None = None
+    slopes: Float[AnyArray, "stop power state state"] | None = None
+
+    def ways_or(self, hazards: Hazards) -> Ways:
+        """Each step's own numbers, or else the chain's for each."""
+        return in_steps(hazards.ways, len(self.reading)) if self.ways is None else self.ways
 
 
 class Expected(NamedTuple):

@@ -22,6 +22,7 @@ from .layout.timeline import Schedule
 from .loops import recomputed
 from .method import Inputs, Method
 from .scaled import Seen
+from .trend import in_cells
 
 
 class Sums(NamedTuple):
@@ -59,7 +60,7 @@ class Course(NamedTuple):
 
 def at_steps(inputs: Inputs, page: Page) -> Inputs:
     """The inputs of each step's stop. Only the cell that closes a gap has its reading."""
-    taken = Inputs(*(None if each is None else each[page.stop] for each in inputs))
+    taken = jax.tree.map(lambda each: each[page.stop], inputs)
     return taken._replace(
         reading=namespace(taken, page).where(page.closes[:, None], taken.reading, 0)
     )
@@ -71,14 +72,19 @@ def in_lanes(tree: Any, lanes: int) -> Any:
 
 def cross(method: Method, state: Any, page: Page, inputs: Inputs) -> tuple[Any, Seen, Any]:
     """The forward sweep. A stop's mass is that after the step which closes it."""
-    state, seen, trace = method.forward(state, page, inputs)
+    state, seen, trace = method.forward(state, page, in_cells(inputs, page))
     mass = jnp.where((page.closes & page.closing)[:, None], seen.mass, 0)
     return state, Seen(mass, seen.offset), trace
 
 
 def scores(method: Method, page: Page, inputs: Inputs, passage: Any) -> Sums:
     """The report of the derivatives in each stop's inputs, and each subject's in the chain."""
-    by_inputs, by_ways = method.scores(page, inputs, passage)
+    by_inputs, by_ways = method.scores(page, in_cells(inputs, page), passage)
+    if inputs.slopes is not None:
+        pull = jax.vjp(lambda inputs: in_cells(inputs, page).log_ratios, inputs)[1]
+        by_inputs = by_inputs._replace(slopes=pull(by_inputs.log_ratios)[0].slopes)
+    if inputs.ways is not None:
+        by_inputs, by_ways = by_inputs._replace(ways=by_ways), None
     reading = jnp.where(page.closes[:, None], by_inputs.reading, 0)
     return Sums(by_inputs._replace(reading=reading), by_ways)
 

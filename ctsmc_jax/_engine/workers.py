@@ -72,6 +72,7 @@ def _program(rest: tuple, structure: Any, report: Report | None) -> Callable[...
             return state, None, seen, Sums()
 
         def back(weights: Any) -> tuple[Any, Sums]:
+            assert report is not None
             weights, passage = method.backward(weights, page, trace)
             return weights, report(method, page, inputs, passage)
 

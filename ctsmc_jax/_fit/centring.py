@@ -6,28 +6,35 @@ factor that it puts on each hazard. Otherwise it would be another model, and is 
 """
 
 import copy
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._data.table import Data, replace
+from .._data.table import Data
 from .._infer.devices import sum_over_processes
 from .._infer.precision import widened
 from .._model import family
 from .._model.centre import as_centre, from_centre
 from .._model.channels import transitions
 from .._model.model import Model
-from .design import in_force, moments
+from .._model.parameters.catalogue import flatten
+from .._model.parameters.naming import listed
+from .._model.regression import covariates_of
+from .design import distances, moments
 from .optimise.convergence import IDLE, UNIDENTIFIED, Conclusion
 from .optimise.objective import Penalty
 from .optimise.space import LOG_LIMIT, Vector
-from .parameters.baseline import generic_model, log_factors, misfit, rebased, rebased_theta
-from .parameters.catalogue import flatten
+from .parameters.baseline import (
+    follows_regression,
+    generic_model,
+    log_factors,
+    misfit,
+    rebased,
+    rebased_theta,
+)
 from .parameters.free import Layout
 from .parameters.links import differences, standard_errors
-from .parameters.naming import listed
 
 # In sds from the origin: a mean that is worth centring, one that is worth a word if it cannot be,
 # and one at which a covariance at the origin would lose the errors of predictions to rounding.
@@ -37,7 +44,7 @@ _LIMITS = {64: (LOG_LIMIT, LOG_LIMIT), 32: (30.0, 80.0)}
 
 
 class Centring:
-    """The `layout` and the `data` to search on, in which the covariates count from 0."""
+    """The `layout` to search on, whose model has a centre among the data."""
 
     def __init__(self, layout: Layout, data: Data) -> None:
         self._given, model = layout, layout.model
@@ -48,16 +55,16 @@ class Centring:
         self._levers = {name: far[name][1] for name in movable}
         self._centre = self._origin | {name: far[name][0] for name in movable}
         self._back = {name: self._origin.get(name, 0.0) - self._centre[name] for name in movable}
-        self.layout, self.data = layout, data
+        self.layout = layout
         if self._centre:
-            self.layout, self.data = copy.copy(layout), _centred(model, data, self._centre)
+            self.layout, centre = copy.copy(layout), as_centre(self._centre, covariates_of(model))
             theta = rebased_theta(layout, layout.theta, self._moves_from(model))
             self.layout.theta = theta if _is_ordinary(layout, theta) else layout.theta
-            self.layout.model = family.replace(layout.build(self.layout.theta), centre=None)
+            self.layout.model = family.replace(layout.build(self.layout.theta), centre=centre)
 
     def _moves_from(self, model: Model) -> dict[str, float]:
         own = model.centre or {}
-        return {k: self._centre.get(k, 0.0) - own.get(k, 0.0) for k in model.effects or ()}
+        return {k: self._centre.get(k, 0.0) - own.get(k, 0.0) for k in covariates_of(model)}
 
     def starts(self, starts: Any) -> Any:
         """`fit`'s option, with each model in it moved to the centre of the search."""
@@ -67,7 +74,7 @@ class Centring:
                 return start
             start = widened(start)
             with np.errstate(all="ignore"):
-                found = rebased(start, log_factors(start, moves))
+                found = rebased(start, moves)
             return found if _is_ordinary(self._given, self._given.theta_of(found)) else start
 
         return [moved(start) for start in starts] if isinstance(starts, list | tuple) else starts
@@ -78,7 +85,7 @@ class Centring:
             return penalty
 
         def at_origin(model: Model) -> Any:
-            model = rebased(model, log_factors(model, self._back)) if self._back else model
+            model = rebased(model, self._back) if self._back else model
             return penalty(family.replace(model, centre=self._given.model.centre))
 
         return at_origin
@@ -94,8 +101,7 @@ class Centring:
 
         if self._back and self._can_hold(theta, convert(theta), ending, bits):
             levers = [
-                self._levers.get(str(p.source), 1) if p.role == "effect" else 1
-                for p, *_ in given.free
+                self._levers.get(str(p.source), 1) if p.is_slope else 1 for p, *_ in given.free
             ]
             jacobian = differences(convert, theta, 1e-2 * ending.steps / np.array(levers))
             theta = np.where(felt, convert(theta), given.theta)
@@ -103,7 +109,7 @@ class Centring:
         else:
             centre = self._centre
         model = given.build(theta)
-        model = family.replace(model, centre=as_centre(centre, model.effects or ()))
+        model = family.replace(model, centre=as_centre(centre, covariates_of(model)))
         return model, theta, ending._replace(caveats=[*ending.caveats, *self._remarks(model)])
 
     def _can_hold(self, centred: Vector, theta: Vector, ending: Conclusion, bits: int) -> bool:
@@ -112,16 +118,17 @@ class Centring:
         runs = any(
             ending.notes.get(p.name, IDLE) not in (IDLE, UNIDENTIFIED)
             for p in given.parameters
-            if p.role == "effect" and p.source in self._back
+            if p.is_slope and p.source in self._back
         )
         if runs or max(self._levers.values()) > _LOST or not np.isfinite(theta).all():
             return False
         before = given.build(centred)
         ratios = sum(np.abs(log_factors(before, {k: move})) for k, move in self._back.items())
         with np.errstate(all="ignore"):
-            old, new = (
-                np.abs(np.log(np.abs(flatten(m.chain)))) for m in (before, given.build(theta))
+            numbers = (
+                flatten((m.chain, m.emission, m.initial)) for m in (before, given.build(theta))
             )
+            old, new = (np.abs(np.log(np.abs(each))) for each in numbers)
         largest = np.asarray(ratios)[transitions(before.chain)].max(initial=0)
         return bool(largest <= most_ratio and np.all(new <= np.maximum(old, most_value)))
 
@@ -146,10 +153,11 @@ class Centring:
 
 def _far_covariates(model: Model, data: Data) -> dict[str, tuple[float, float]]:
     """Those that lie well to one side of their origin: a round mean, and its distance in sds."""
-    found, used = {}, in_force(model, data)
-    for name in model.effects or ():
-        values = np.asarray(data.visits.covariates[name])[used]
-        offsets = from_centre(model.centre, name, values)
+    found = {}
+    for name in covariates_of(model):
+        offsets = distances(model, data, name)
+        offsets = offsets[~np.isnan(offsets)]
+        values = offsets + (model.centre or {}).get(name, 0.0)
         mean, variance = (each.item() for each in moments(values[:, None]))
         sides = sum_over_processes(np.array([np.sum(offsets <= 0), np.sum(offsets >= 0)]))
         distance, sd = abs(from_centre(model.centre, name, mean)), np.sqrt(variance)
@@ -167,15 +175,10 @@ def _movable(layout: Layout, names: list[str]) -> list[str]:
     def is_movable(name: str) -> bool:
         logs = log_factors(model, {name: 1.0}) * transitions(model.chain)
         lost = misfit(layout, model, logs / (np.abs(logs).max() or 1))
-        return bool(np.all(np.abs(lost) < 1e-7))
+        follows = not model.targets or follows_regression(layout, model, name)
+        return bool(np.all(np.abs(lost) < 1e-7)) and follows
 
     return list(filter(is_movable, names))
-
-
-def _centred(model: Model, data: Data, centre: Mapping[str, float]) -> Data:
-    used, columns = in_force(model, data), data.visits.covariates
-    moved = {name: np.where(used, columns[name] - value, 0.0) for name, value in centre.items()}
-    return replace(data, visits=dataclasses.replace(data.visits, covariates=columns | moved))
 
 
 def _is_ordinary(layout: Layout, theta: Vector) -> bool:

@@ -19,6 +19,7 @@ def copy_rows(data: Data, rows: Int[np.ndarray, " row"], kept: Bool[np.ndarray, 
         times=data.times[rows],
         values=values,
         allowed=None if data.allowed is None else data.allowed[rows] | ~kept[:, None],
+        by_row={name: column[rows] for name, column in data.by_row.items()},
         subject_index=data.subject_index[rows],
         visit_index=data.visit_index[rows],
     )

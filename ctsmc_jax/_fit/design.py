@@ -6,11 +6,14 @@ from jaxtyping import Bool, Float
 from .._data.table import Data
 from .._infer.devices import sum_over_processes
 from .._infer.readings import visit_log_likelihoods
+from .._model.centre import from_centre
 from .._model.channels import transitions
 from .._model.graph import reachable
 from .._model.model import Model
+from .._model.parameters.catalogue import unflatten
+from .._model.regression import regressors
+from .._model.trend import trend_names, trend_values
 from .parameters.baseline import generic_model, misfit
-from .parameters.catalogue import unflatten
 from .parameters.free import Layout
 
 # A combination of covariates is constant if its sd is under this share of theirs.
@@ -22,6 +25,16 @@ def in_force(model: Model, data: Data) -> Bool[np.ndarray, " visit"]:
     first = np.asarray(data.visits.first)
     used = ~np.roll(first, -1) | (model.end == "exit") | (first & isinstance(model.initial, str))
     return used if data.weights is None else used & (data.weights[data.visits.subject] > 0)
+
+
+def distances(model: Model, data: Data, name: str) -> Float[np.ndarray, " visit"]:
+    """A covariate's values less the model's centre, or NaN where nothing depends on them."""
+    if name in trend_names(model.trend) and model.trend:
+        values = trend_values(model.trend, data.visits.time, epoch=data.labels.clock.epoch())[name]
+        return from_centre(model.centre, name, values)
+    values = from_centre(model.centre, name, np.asarray(data.visits.covariates[name], float))
+    used = in_force(model, data) | (name in regressors(model, "emission"))
+    return np.where(used | data.visits.first & (name in regressors(model)), values, np.nan)
 
 
 def moments(
@@ -55,11 +68,13 @@ def count_collinear(
 
     That follows from the covariates alone, so it holds wherever a search has ended.
     """
-    places = [k for k, (p, *_) in enumerate(layout.free) if p.role == "effect" and informed[k]]
+    # A trend acts between the rows too, so its values at them say too little.
+    names = [name for name in model.effects or () if name not in trend_names(model.trend)]
+    effects = (p.role == "effect" and p.source in names for p, *_ in layout.free)
+    places = [k for k, effect in enumerate(effects) if effect and informed[k]]
     if not places:
         return 0
-    names = list(model.effects or ())
-    values = np.stack([data.visits.covariates[name] for name in names], 1)
+    values = np.stack([distances(model, data, name) for name in names], 1)
     mean, covariance = moments(values[in_force(model, data)])
     sd = np.sqrt(covariance.diagonal())
     sizes = np.where(sd > 0, sd, np.where(mean == 0, 1, np.abs(mean)))

@@ -86,7 +86,7 @@ def fit(
             )
         centring = Centring(layout, data)
         penalty = centring.penalty(penalty)
-        searches = Multistart(Objective(centring.layout, centring.data, mesh, tol, penalty, clock))
+        searches = Multistart(Objective(centring.layout, data, mesh, tol, penalty, clock))
         interrupted = searches.run(centring.starts(starts))
         found = _result(searches, centring, bits, interrupted, fit_initial, penalty is not None)
     return dataclasses.replace(found, model=on_device(found.model), _sketch=sketch(data))

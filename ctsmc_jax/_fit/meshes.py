@@ -23,6 +23,7 @@ from .._mesh.refine import LEAN
 from .._mesh.serving import serve
 from .._model.channels import is_markov
 from .._model.model import Model
+from .._model.trend import is_smooth
 
 # The tolerance of a working mesh: for each row, and at most in all.
 _WORKING_TOL, _HARMLESS = 1e-4, 0.25
@@ -71,7 +72,10 @@ class Meshes:
                     np.asarray(made.counts), np.asarray(made.fineness, float), 0
                 )
         self.spent, self.exact, self._last_sound = 0, None, None
-        if path_is_known(problem := scorer.problem(model)):
+        self._known_path = path_is_known(problem := scorer.problem(model))
+        if is_smooth(model.trend):
+            return
+        if self._known_path:
             self.exact = Choice(PathSweeper(problem, again=True))
         elif is_markov(model.chain):
             planner = self._planner(model, tol)
@@ -79,13 +83,13 @@ class Meshes:
 
     def _planner(self, model: Model, tol: float) -> Planner:
         scorer, order = self._scorer, order_for(self._tol)
-        return plan(
-            scorer.problem(model), scorer.data, scorer.record, tol, total_only=True, order=order
-        )
+        options = {"total_only": True, "order": order, "known_path": self._known_path}
+        return plan(scorer.problem(model), scorer.data, scorer.record, tol, **options)
 
     def _ready(self, model: Model, division: Division) -> Sweeper:
         apart = self._scorer.apart(by_subject=False)
-        return Sweeper(self._scorer.problem(model), division, again=True, apart=apart)
+        sweeper = PathSweeper if self._known_path else Sweeper
+        return sweeper(self._scorer.problem(model), division, again=True, apart=apart)
 
     def _checked(self, model: Model, tol: float, earlier: Choice | None) -> Choice:
         """The check begins from an `earlier` choice, if that was checked and is not too fine."""

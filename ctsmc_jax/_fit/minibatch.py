@@ -22,6 +22,7 @@ from .._mesh.planning import divide_record
 from .._mesh.serving import serve
 from .._mesh.stops import make_record
 from .._model.model import Model
+from .._model.trend import is_smooth
 from .copies import copy_rows, copy_visits
 
 Indices = Int[np.ndarray, " place"]
@@ -74,7 +75,9 @@ class _Dealer:
             mesh,
             jax.tree.map(np.asarray, plan),
         )
-        self._counts = self._plan.counts[self._plan.of_visit]
+        # Each subject has equally many stops that are not visits: knots, and an exit.
+        others = _other_stops(self._plan.of_visit, len(plan.counts))
+        self._others = others.reshape(data.n_subjects, -1)
         self._visits, self._rows = np.bincount(data.visits.subject), np.bincount(data.subject_index)
         self._first_visit = np.cumsum(self._visits) - self._visits
         self._first_row = np.cumsum(self._rows) - self._rows
@@ -82,9 +85,10 @@ class _Dealer:
         order, batches = np.argsort(-self._visits, kind="stable"), -(-data.n_subjects // size)
         self.strata = np.append(order, np.full(-len(order) % batches, -1)).reshape(-1, batches)
         self._visit_room, self._row_room = self._most(self._visits), self._most(self._rows)
-        exact = False if data.visits.exact is None else data.visits.exact
-        extra = np.bincount(data.visits.subject, self._counts + (exact | (self._counts == 0)) - 1)
-        self._cell_room = self._visit_room + self._most(extra) + (model.end == "exit")
+        counts = self._plan.counts * (1 + is_smooth(model.trend))
+        cells = counts + (self._plan.marked | (counts == 0))
+        extra = np.add.reduceat(cells, np.flatnonzero(self._plan.first)) - self._visits
+        self._cell_room = self._visit_room + self._most(extra)
         self._cell_room += np.count_nonzero(self._plan.division.cells.before) // data.n_subjects
         self._shape = self._plan.paged.shape
         if self._plan.division.blocks is not None:  # Blank visits may change where blocks lie.
@@ -120,27 +124,22 @@ class _Dealer:
             n_subjects=len(subjects),
             labels=dataclasses.replace(data.labels, subjects=np.arange(len(subjects))),
         )
-        return batch, self._cut(batch, visit, own_visit)
+        return batch, self._cut(batch, subjects, visit, own_visit)
 
-    def _cut(self, batch: Data, visits: Indices, own: np.ndarray) -> Mesh:
+    def _cut(self, batch: Data, chosen: Indices, visits: Indices, own: np.ndarray) -> Mesh:
         """The whole data's cells for these visits, in arrays that any batch fits."""
         plan, settings, record = self._plan, self._settings, make_record(self._model, batch)
-        stops, source = record.stops, plan.of_visit[visits]
-        counts, fineness = (
-            np.zeros(len(stops.gap), int),
-            np.full(len(stops.gap), plan.fineness.min()),
-        )
-        counts[record.of_visit], fineness[record.of_visit] = (
-            plan.counts[source] * own,
-            plan.fineness[source],
-        )
-        closed = np.ones(len(counts), bool)
-        closed[record.of_visit] = plan.watched[source] | ~own
+        stops, size = record.stops, len(record.stops.gap)
+        source, real = np.zeros(size, int), np.ones(size, bool)
+        source[record.of_visit], real[record.of_visit] = plan.of_visit[visits], own
+        source[_other_stops(record.of_visit, size)] = self._others[chosen].ravel()
+        counts, fineness = plan.counts[source] * real, plan.fineness[source]
+        closed = plan.watched[source] | ~real
         if plan.division.scheme is not None and plan.division.scheme.prehistory:
             fineness[:] = plan.fineness.max()
         sizes = None if plan.division.scheme is None else settings.sizes
         resolution = Resolution(counts, fineness, settings.level)
-        division = divide_record(record, plan.grading, sizes, resolution, closed)
+        division = divide_record(record, sizes and plan.grading, sizes, resolution, closed)
         subjects, shape = division.subjects(stops.first), self._shape
         # Merging may add a cell for each, and a row of a page may be left half empty.
         cells = 2 * int(self._cell_room.sum()) + 1
@@ -156,6 +155,10 @@ class _Dealer:
             plan.grading, counts, fineness, stops.gap, *flags, record.of_visit, division, pages
         )
         return Mesh(self._mesh.error, plan, settings._replace(visits=len(visits)))
+
+
+def _other_stops(of_visit: Indices, stops: int) -> Indices:
+    return np.delete(np.arange(stops), of_visit)
 
 
 def _fill(

@@ -12,9 +12,9 @@ from jaxtyping import Float
 from .._data.sketch import Sketch
 from .._errors import ModelError
 from .._model.model import Model
+from .._model.parameters.naming import select
 from .parameters.free import Layout, on_device
 from .parameters.links import LINKS, SCALE_OF_SUPPORT, Interval, differences, standard_errors, wald
-from .parameters.naming import select
 from .summary import Summary, counted, summarise
 
 if TYPE_CHECKING:
@@ -145,7 +145,7 @@ class Fit:
             f"{kind} of {counted(self.n_parameters, 'parameter')} to {sizes}",
             f"log-likelihood {self.log_likelihood:.3f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
         ]
-        effects = {p.name for p in self._layout.parameters if p.role == "effect"}
+        effects = {p.name: p.ratio for p in self._layout.parameters if p.is_slope}
         return summarise(heading, self.message, self._rows(level, robust), effects, level, robust)
 
     def __repr__(self) -> str:

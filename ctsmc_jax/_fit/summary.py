@@ -1,8 +1,10 @@
 """A fit as text."""
 
 import html
+import math
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,28 +26,34 @@ def summarise(
     heading: list[str],
     message: str,
     rows: list[tuple],
-    effects: set[str],
+    effects: dict[str, str],
     level: float,
     robust: bool,
 ) -> Summary:
-    """`rows` are those of `Fit.to_frame`. The `effects` among them are shown as hazard ratios."""
+    """`rows` are those of `Fit.to_frame`. `effects` name the ratio that each is shown as."""
     lines = textwrap.wrap(
         _printable(message), _WIDTH, break_long_words=False, break_on_hyphens=False
     )
     error, ends = "robust se" if robust else "se", [f"{100 * level:g}% lower", "upper"]
     plain = [row for row in rows if row[0] not in effects]
-    with np.errstate(over="ignore"):
-        ratios = [
-            (name, *np.exp([value, lower, upper]), value, se, note)
-            for name, value, se, lower, upper, note in rows
-            if name in effects
-        ]
-    blocks = (
+    blocks = [
         "\n".join([*heading, *lines]),
         _table(["parameter", "estimate", error, *ends, ""], plain),
-        _table(["effect", "hazard ratio", *ends, "log ratio", error, ""], ratios),
-    )
+    ]
+    for ratio in dict.fromkeys(effects.values()):
+        own = [_effect(ratio, *row) for row in rows if effects.get(row[0]) == ratio]
+        scales = [ratio, *ends, "log ratio"] if ratio else ["difference", *ends]
+        blocks.append(_table(["effect", *scales, error, "p", ""], own))
     return Summary("\n\n".join(filter(None, blocks)))
+
+
+def _effect(ratio: str, name: str, value: float, se: float, *rest: Any) -> tuple:
+    """With the p-value of the Wald test that it is 0."""
+    *ends, note = rest
+    with np.errstate(all="ignore"):
+        p = math.erfc(abs(np.divide(value, se)) / math.sqrt(2))
+        shown = [*np.exp([value, *ends]), value] if ratio else [value, *ends]
+    return name, *shown, se, "<1e-16" if p < 1e-16 else p if math.isnan(p) else f"{p:.2g}", note
 
 
 def counted(count: int, noun: str) -> str:

@@ -17,10 +17,10 @@ from jaxtyping import Bool
 from .._arrays import AnyArray, is_traced, namespace
 from .._compile import compiled
 from .._engine.cohorts.sweep import Cohorts
-from .._engine.linear import FEW_STATES
 from .._engine.hazards import Hazards, gather
 from .._engine.layout.page import Itemising
 from .._engine.layout.timeline import Possible, anything, possible_states, timeline
+from .._engine.linear import FEW_STATES
 from .._engine.markov import Markov
 from .._engine.method import Inputs, Method
 from .._engine.scaled import Seen
@@ -31,6 +31,7 @@ from .._mesh.division import SLOTS, Division, Paged, for_the_host
 from .._model.channels import channels, transitions
 from .._model.model import Model
 from .query import Query, make_inputs, summed
+from .regressed import varying
 
 # Items in a CPU's tile, for the host and for a caller's program; and the panels in a rule that
 # the host's program has room for.
@@ -77,6 +78,8 @@ class Problem:
         self.complete = query.stops.peek is not None
         self.prehistory = self.complete or model.start == "equilibrium"
         self.hazards = gather(channels(model.chain), self._rules_out_states())
+        if self.inputs.ways is not None:
+            self.hazards = self.hazards.varying(varying(model))
         self._slots = slots
         self._tables: dict[int, Hazards] = {}
 
@@ -130,7 +133,7 @@ class Problem:
     ) -> Method:
         scheme, shape = division.scheme, paged.shape
         if scheme is None:
-            shared = self.inputs.log_ratios is None and tilt is None and pooling
+            shared = self.query.stops.covariates is None and tilt is None and pooling
             shared = shared and len(self.model.chain.states) > FEW_STATES
             return Markov(
                 dataclasses.replace(self.hazards, units=1), tilt, shape, shared, self.complete
@@ -161,7 +164,8 @@ class Problem:
             itemising = Itemising(
                 scheme, tuple(self.hazards.living.tolist()), tile, self.whole, kinds
             )
-        found = timeline(gaps, division.cells, division.blocks, possible, self.prehistory)
+        paired = self.inputs.slopes is not None
+        found = timeline(gaps, division.cells, division.blocks, possible, self.prehistory, paired)
         subjects = len(self.query.first_stop)
         return Course(
             found, paged.pages, self.query.stops.subject, subjects, paged.chained, itemising
@@ -172,7 +176,9 @@ class Problem:
         anything that is to be kept `apart`."""
         stops, cells = self.query.stops, division.cells
         widths = (stops.gap[cells.stop] * cells.share)[:4096].astype(np.float32)
-        if division.scheme is None or len(np.unique(widths)) > np.count_nonzero(widths) / 8:
+        if division.scheme is None or stops.slopes is not None:
+            return None
+        if len(np.unique(widths)) > np.count_nonzero(widths) / 8:
             return None
         columns = [
             each.reshape(len(each), -1) for each in (stops.covariates, apart) if each is not None

@@ -11,23 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._arrays import AnyArray, is_traced, namespace
+from .._arrays import AnyArray, is_traced, module_of, namespace
 from .._compile import compiled
 from .._data.table import Data
 from .._engine.layout.timeline import Gaps
 from .._engine.method import Inputs
 from .._mesh.stops import Record, Stops
+from .._model.centre import from_centre
+from .._model.chains import AnyChain
 from .._model.channels import is_markov
+from .._model.effects import acts_on
 from .._model.model import Model
 from .._model.moments import embedded, stationary
-from .readings import encode, row_log_likelihoods
+from .._model.regression import regressors
+from .readings import encode, reading_table, row_covariates, row_log_likelihoods
+from .regressed import initial_at, part_at, ways_at
 
 # The host gives a program this many sets of covariates at a time.
 _BATCH = 16
 
 
 class Query(NamedTuple):
-    """`elapsed` is each first stay's age, NaN for the equilibrium law, or None if all are 0."""
+    """`elapsed` is each first stay's age, NaN for the equilibrium law, or None if all are 0.
+
+    The last two hold the covariates of the emission's regression, and of the initial law's.
+    """
 
     stops: Stops
     values: Float[AnyArray, "row ..."]
@@ -36,6 +44,8 @@ class Query(NamedTuple):
     first_stop: Int[AnyArray, " subject"]
     last_stop: Int[AnyArray, " subject"]
     elapsed: Float[AnyArray, " subject"] | None
+    of_rows: Float[AnyArray, "row covariate"] | None = None
+    of_subjects: Float[AnyArray, "subject covariate"] | None = None
 
     @property
     def gaps(self) -> Gaps:
@@ -55,6 +65,8 @@ class Query(NamedTuple):
             self.first_stop[:subjects],
             np.minimum(self.last_stop[:subjects], count - 1),
             None if self.elapsed is None else self.elapsed[:subjects],
+            None if self.of_rows is None else self.of_rows[rows],
+            None if self.of_subjects is None else self.of_subjects[:subjects],
         )
 
 
@@ -72,6 +84,15 @@ def _elapsed(model: Model, data: Data) -> AnyArray:
     return xp.where(xp.isnan(elapsed), 0, elapsed) if model.start == "entry" else elapsed
 
 
+def _first_covariates(model: Model, data: Data) -> AnyArray:
+    visits, names = data.visits, regressors(model, "initial")
+    if not names:
+        return None
+    xp = namespace(visits)
+    first = xp.searchsorted(visits.subject, np.arange(data.n_subjects, dtype=visits.subject.dtype))
+    return xp.stack([from_centre(model.centre, k, visits.covariates[k]) for k in names], 1)[first]
+
+
 def make_query(model: Model, data: Data, record: Record) -> Query:
     stops = record.stops
     subjects = np.arange(data.n_subjects, dtype=stops.subject.dtype)
@@ -84,6 +105,8 @@ def make_query(model: Model, data: Data, record: Record) -> Query:
         xp.searchsorted(stops.subject, subjects),
         xp.searchsorted(stops.subject, subjects, side="right") - 1,
         _elapsed(model, data),
+        row_covariates(model, data),
+        _first_covariates(model, data),
     )
 
 
@@ -98,20 +121,35 @@ def summed(values: AnyArray, owner: AnyArray, size: int) -> AnyArray:
 def log_ratios(model: Model, covariates: AnyArray) -> Float[AnyArray, "... state state"] | None:
     if not model.effects:
         return None
-    effects = enumerate(model.effects[name] for name in sorted(model.effects))
-    return sum(covariates[..., column, None, None] * effect for column, effect in effects)
+    effects, limits = dict(sorted(model.effects.items())), model.limits
+    for name, _ in limits:  # The other transitions then get no gradient either.
+        acts = acts_on(limits, name, len(model.chain.states))
+        effects[name] = module_of(effects[name]).where(acts, effects[name], 0)
+    terms = enumerate(b[(None,) * (covariates.ndim - 1)] for b in effects.values())
+    return sum(covariates[..., column, None, None] * effect for column, effect in terms)
+
+
+def of_regression(model: Model, covariates: AnyArray) -> AnyArray:
+    """Of the stops' covariates, those of the chain's regression."""
+    return covariates[..., len(model.effects or ()) :]
+
+
+def _in_force(model: Model, covariates: AnyArray) -> tuple[AnyChain, AnyArray]:
+    if covariates is None:
+        return model.chain, None
+    return part_at(model, "chain", of_regression(model, covariates)), log_ratios(model, covariates)
 
 
 def jump_probabilities(model: Model, covariates: AnyArray) -> AnyArray:
-    return embedded(model.chain, log_ratios(model, covariates))[0]
+    return embedded(*_in_force(model, covariates))[0]
 
 
 def mean_stays(model: Model, covariates: AnyArray) -> AnyArray:
-    return embedded(model.chain, log_ratios(model, covariates))[1]
+    return embedded(*_in_force(model, covariates))[1]
 
 
 def long_run(model: Model, covariates: AnyArray) -> AnyArray:
-    return stationary(model.chain, log_ratios(model, covariates))
+    return stationary(*_in_force(model, covariates))
 
 
 @compiled
@@ -127,7 +165,7 @@ def under_covariates(
 ) -> AnyArray:
     """`function(model, covariates)` at each of these stops. The host does each set once."""
     xp = namespace(model, query)
-    if not model.effects:
+    if query.stops.covariates is None:
         value = xp.asarray(_for_each(function, model, None))
         return xp.broadcast_to(value, (len(stops), *value.shape[1:]))
     if xp is jnp:
@@ -142,9 +180,9 @@ def under_covariates(
 def rows_at_stops(model: Model, query: Query) -> Float[AnyArray, "stop state"]:
     """The log-likelihood of each stop's rows."""
     if is_traced(model, query):
-        by_row = row_log_likelihoods(model, query.values, query.allowed)
+        by_row = row_log_likelihoods(model, query.values, query.allowed, query.of_rows)
     else:
-        by_row = model.emission._log_probs(query.values, len(model.chain.states))
+        by_row = reading_table(model, query.values, query.of_rows)
         by_row = by_row if query.allowed is None else np.where(query.allowed, by_row, -np.inf)
     return summed(by_row, query.row_stop, len(query.stops.gap))
 
@@ -152,6 +190,8 @@ def rows_at_stops(model: Model, query: Query) -> Float[AnyArray, "stop state"]:
 def initial_probabilities(model: Model, query: Query) -> Float[AnyArray, "#subject state"] | None:
     if isinstance(model.initial, str):
         return under_covariates(long_run, model, query, query.first_stop)
+    if query.of_subjects is not None:
+        return initial_at(model, query.of_subjects)
     return None if model.initial is None else model.initial[None]
 
 
@@ -180,4 +220,9 @@ def make_inputs(model: Model, query: Query, rows: AnyArray = None) -> Inputs:
         means = under_covariates(mean_stays, model, query, np.arange(len(stops.gap)))
     elif model.start == "equilibrium" and not is_markov(model.chain):
         means = under_covariates(mean_stays, model, query, query.first_stop)[stops.subject]
-    return Inputs(reading, log_ratios(model, stops.covariates), means)
+    inputs = Inputs(reading, log_ratios(model, stops.covariates), means)
+    if regressors(model, "chain"):
+        inputs = inputs._replace(ways=ways_at(model, of_regression(model, stops.covariates)))
+    return (
+        inputs if stops.slopes is None else inputs._replace(slopes=log_ratios(model, stops.slopes))
+    )

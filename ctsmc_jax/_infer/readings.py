@@ -21,10 +21,13 @@ from .._data.labels import (
 )
 from .._data.table import Data
 from .._errors import DataError
+from .._model.centre import from_centre
 from .._model.display import public_name
 from .._model.emissions import Emission
 from .._model.labels import Label
 from .._model.model import Model, require_model
+from .._model.regression import regressors
+from .regressed import readings_at
 
 
 def check(model: Model, data: Data) -> None:
@@ -57,26 +60,58 @@ def encode(model: Model, data: Data) -> Float[AnyArray, "row ..."]:
     return namespace(values).stack(columns, axis=1).reshape(values.shape)
 
 
+def row_covariates(model: Model, data: Data) -> Float[AnyArray, "row covariate"] | None:
+    """Those of the emission's regression, less the centre. A missing reading may lack them."""
+    columns = [
+        from_centre(model.centre, name, own_column(data, name))
+        for name in regressors(model, "emission")
+    ]
+    xp = namespace(columns)
+    return xp.nan_to_num(xp.stack(columns, 1)) if columns else None
+
+
+def own_column(data: Data, name: str) -> Float[AnyArray, " row"]:
+    """A covariate as each row has it, which need not be as other rows of that time do."""
+    if name in data.by_row:
+        return data.by_row[name]
+    column = data.visits.covariates[name]
+    return namespace(column, data.visit_index).asarray(column)[data.visit_index]
+
+
 def row_log_likelihoods(
-    model: Model, values: Float[AnyArray, "row ..."], allowed: Bool[AnyArray, "row state"] | None
+    model: Model,
+    values: Float[AnyArray, "row ..."],
+    allowed: Bool[AnyArray, "row state"] | None,
+    covariates: Float[AnyArray, "row covariate"] | None = None,
 ) -> Float[Array, "row state"]:
     """log p(reading | state) of encoded values: 0 for a missing one, -inf where ruled out."""
-    result = model.emission._log_probs(jnp.asarray(values, float_dtype()), len(model.chain.states))
+    result = reading_table(model, jnp.asarray(values, float_dtype()), covariates)
     return result if allowed is None else jnp.where(allowed, result, -jnp.inf)
 
 
-def visit_log_likelihoods(model: Model, data: Data) -> Float[np.ndarray, "visit state"]:
-    """The sum over each visit's rows, on the host."""
+def reading_table(model: Model, values: AnyArray, covariates: AnyArray) -> AnyArray:
+    """`[row, state]`, with the `row_covariates`. NumPy values and parameters give NumPy's."""
+    if covariates is None:
+        return model.emission._log_probs(values, len(model.chain.states))
+    return readings_at(model, covariates, values)
+
+
+def by_row_on_host(model: Model, data: Data) -> Float[np.ndarray, "row state"]:
+    """As `row_log_likelihoods`, with every number checked."""
     with np.errstate(all="ignore"):
-        table = to_numpy(model.emission)._log_probs(encode(model, data), len(model.chain.states))
+        table = reading_table(to_numpy(model), encode(model, data), row_covariates(model, data))
     if (wrong := ~(table < np.inf)).any():
         row, state = np.argwhere(wrong)[0]
         raise DataError(
             f"{describe_row(data, row)}: the emission's log_prob is {table[row, state]} in state "
             f"{quote(model.chain.states[state])}; correct the value, or mark all of it as missing"
         )
-    if data.allowed is not None:
-        table = np.where(data.allowed, table, -np.inf)
+    return table if data.allowed is None else np.where(data.allowed, table, -np.inf)
+
+
+def visit_log_likelihoods(model: Model, data: Data) -> Float[np.ndarray, "visit state"]:
+    """The sum over each visit's rows, on the host."""
+    table = by_row_on_host(model, data)
     return np.stack([np.bincount(data.visit_index, column) for column in table.T], axis=1)
 
 

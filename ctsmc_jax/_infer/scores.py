@@ -12,12 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._compile import compiled
 from .._data.table import Data
 from .._engine.hazards import gather
+from .._engine.method import Inputs
 from .._engine.sweeps import scores
 from .._mesh.comparison import Outcome
 from .._mesh.division import SLOTS_IN_A_FIT
@@ -31,10 +31,12 @@ from .query import (
     make_inputs,
     make_query,
     mean_stays,
+    of_regression,
     rows_at_stops,
     summed,
     under_covariates,
 )
+from .regressed import initial_at, numbered, of_numbers, pull_back, reading_at, ways_at
 from .sweeper import Sweeper
 
 # A block of rows holds about this many derivatives, and at most this many rows.
@@ -47,26 +49,8 @@ def _floats(tree: Any) -> list[Any]:
     return jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
 
 
-def _numbered(model: Model) -> Model:
-    """Each number replaced by its slot plus 2, which no constant 0 or 1 can be taken for."""
-    leaves, structure = jax.tree.flatten(model)
-    end = 2
-    for place, leaf in enumerate(leaves):
-        if eqx.is_inexact_array(leaf):
-            leaves[place] = np.arange(end, end := end + leaf.size, dtype=float).reshape(leaf.shape)
-    return jax.tree.unflatten(structure, leaves)
-
-
 def _slots(tree: Any) -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(np.ravel, _floats(tree))]).astype(int) - 2
-
-
-def _of_numbers(
-    function: Callable[[Any], Array], tree: Any
-) -> tuple[Callable[[Array], Array], Array]:
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    flat, rebuild = ravel_pytree(arrays)
-    return lambda flat: function(eqx.combine(rebuild(flat), rest)), flat
 
 
 @compiled
@@ -75,7 +59,7 @@ def _emission_scores(emission: Any, values: Any, posterior: Any, by_row: bool) -
         logs = emission._log_probs(values, posterior.shape[1])
         return (jnp.where(posterior != 0, logs, 0) * posterior).sum(1 if by_row else None)
 
-    function, flat = _of_numbers(expected, emission)
+    function, flat = of_numbers(expected, emission)
     return jax.jacfwd(function)(flat) if by_row else jax.grad(function)(flat)[None]
 
 
@@ -83,7 +67,7 @@ def _emission_scores(emission: Any, values: Any, posterior: Any, by_row: bool) -
 def _jacobian(function: Callable[[Model, Any], Array]) -> Callable[[Model, Any], Array]:
     def slopes(model: Model, covariates: Any) -> Array:
         finite = lambda model: jnp.nan_to_num(function(model, covariates), posinf=0)  # noqa: E731
-        of_flat, flat = _of_numbers(finite, model)
+        of_flat, flat = of_numbers(finite, model)
         return jax.jacrev(of_flat)(flat)
 
     return slopes
@@ -92,17 +76,17 @@ def _jacobian(function: Callable[[Model, Any], Array]) -> Callable[[Model, Any],
 class Scorer:
     """For one data set, and models that differ from this one only in numbers that are not 0."""
 
-    def __init__(self, model: Model, data: Data) -> None:
-        self.data, self.record = data, make_record(model, data)
+    def __init__(self, model: Model, data: Data, compact: bool = False) -> None:
+        self.data, self.record = data, make_record(model, data, compact=compact)
         self._query = query = make_query(model, data, self.record)
         self.weights = (
             np.ones(data.n_subjects) if data.weights is None else np.asarray(data.weights)
         )
-        numbered = _numbered(model)
-        self.size, self._emission = len(_slots(numbered)), _slots(numbered.emission)
-        self._ways = _slots(gather(channels(numbered.chain)).ways)
-        self._initial = _slots(numbered.initial)
-        self._effects = _slots([numbered.effects[name] for name in sorted(model.effects or ())])  # pyright: ignore
+        slots = numbered(model)
+        self.size, self._emission = len(_slots(slots)), _slots(slots.emission)
+        self._ways = _slots(gather(channels(slots.chain)).ways)
+        self._initial = _slots(slots.initial)
+        self._effects = _slots([slots.effects[name] for name in sorted(model.effects or ())])  # pyright: ignore
         self._rows = None if self._emission.size else rows_at_stops(model, query)
         # What a user's own emission rules out may depend on its parameters.
         parts, rows = model.emission._columns() or (model.emission,), self._rows
@@ -145,21 +129,25 @@ class Scorer:
             parts = np.where(counted[:, None], parts.reshape(len(parts), -1), 0)
             np.add.at(total.T, slots, parts.T if by_subject else (self.weights @ parts)[:, None])
 
-        add(
-            self._ways,
-            np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(by_ways)]),
-        )
-        if query.stops.covariates is not None:
-            by_effect = (
-                by_stop.log_ratios * own[:, None, None] for own in query.stops.covariates.T
-            )
-            add(
-                self._effects,
-                np.stack([np.add.reduceat(own, query.first_stop) for own in by_effect], 1),
-            )
+        def through(function: Any, owner: np.ndarray, slopes: Any, *given: Any) -> None:
+            by_row = pull_back(function, model, self.size, slopes, *given)
+            add(np.arange(self.size), summed(by_row, owner, len(values)))
+
+        stops = query.stops
+        if by_stop.ways is None:
+            leaves = jax.tree.leaves(by_ways)
+            add(self._ways, np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves]))
+        else:
+            through(ways_at, stops.subject, by_stop.ways, of_regression(model, stops.covariates))
+        if model.effects:
+            add(self._effects, self._of_effects(by_stop, len(model.effects)))
         posterior, first = by_stop.reading, by_stop.reading[query.first_stop]
         if model.initial is None:
             posterior[query.first_stop] -= np.exp(sweep.problem.inputs.reading[query.first_stop])
+        elif query.of_subjects is not None:
+            initial = initial_at(model, query.of_subjects)
+            slopes = first / np.where(initial > 0, initial, np.inf)
+            through(initial_at, np.arange(len(values)), slopes, query.of_subjects)
         elif not isinstance(model.initial, str):
             add(self._initial, first / np.where(model.initial > 0, model.initial, np.inf))
         else:
@@ -173,7 +161,10 @@ class Scorer:
                 np.arange(self.size),
                 self._through(mean_stays, model, by_stop.means[query.first_stop]),
             )
-        if self._emission.size:
+        if query.of_rows is not None:
+            rows = query.row_stop
+            through(reading_at, stops.subject[rows], posterior[rows], query.of_rows, query.values)
+        elif self._emission.size:
             subject = query.stops.subject[query.row_stop]
             posterior = np.where(counted[subject, None], posterior[query.row_stop], 0)
             posterior = posterior if by_subject else posterior * self.weights[subject, None]
@@ -181,6 +172,17 @@ class Scorer:
                 model, posterior, subject if by_subject else None
             )
         return values, total[:, : self.size]
+
+    def _of_effects(self, by_stop: Inputs, count: int) -> np.ndarray:
+        """`[subject, covariate, from, to]`."""
+        stops, found = self._query.stops, []
+        assert stops.covariates is not None
+        for column in range(count):
+            own = by_stop.log_ratios * stops.covariates[:, column, None, None]
+            if stops.slopes is not None and stops.slopes[..., column].any():
+                own += (by_stop.slopes * stops.slopes[..., column, None, None]).sum(1)
+            found.append(np.add.reduceat(own, self._query.first_stop))
+        return np.stack(found, 1)
 
     def _through(self, function: Any, model: Model, slopes: np.ndarray) -> np.ndarray:
         """From each subject's derivative in what `function` gives for it."""

@@ -73,7 +73,8 @@ def choose(
 
     def run(problem: Problem, division: Division, only: AnyArray) -> Outcome:
         with np.errstate(all="ignore"):
-            return kernel(Sweeper(problem, division, only=only))
+            sweeper = PathSweeper if planner.known_path else Sweeper
+            return kernel(sweeper(problem, division, only=only))
 
     factor, slack = LEAN if lean else 1.0, 1.0
     if (
@@ -137,11 +138,12 @@ def solve(
         with on_host():
             model, data, record = widened((model, data, record))
             problem = host_problem(model, data, record)
-            if kernel is likelihood and path_is_known(problem):
+            known = kernel is likelihood and path_is_known(problem)
+            if known and record.stops.slopes is None:
                 check_ratios(model, record.stops)
                 return kernel(PathSweeper(problem))
-            planner = plan(problem, data, record, tol)
-            if planner.markov:  # A matrix exponential has no error to estimate.
+            planner = plan(problem, data, record, tol, known_path=known)
+            if planner.exact:  # A matrix exponential has no error to estimate.
                 with np.errstate(all="ignore"):
                     outcome = kernel(Sweeper(problem, planner.divide(planner.first_guess())))
                 if np.isfinite(outcome.totals.log_likelihood).all():
@@ -154,7 +156,7 @@ def solve(
     with on_host(), np.errstate(all="ignore"):
         model, data, record, division = widened((model, data, record, served.division))
         problem = host_problem(model, data, record)
-        if kernel is likelihood and path_is_known(problem):
+        if kernel is likelihood and record.stops.slopes is None and path_is_known(problem):
             return kernel(PathSweeper(problem))
 
         def run(division: Division, only: AnyArray) -> Outcome:

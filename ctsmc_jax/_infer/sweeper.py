@@ -105,12 +105,14 @@ def path_is_known(problem: Problem) -> bool:
 
 
 class PathSweeper(Sweeper):
-    """Where the `path_is_known`: only likelihoods and scores, and no mesh."""
+    """Where the `path_is_known`: only likelihoods and scores. Only a smooth trend needs cells."""
 
-    def __init__(self, problem: Problem, again: bool = False) -> None:
-        gap = problem.query.stops.gap
-        cells = even_cells((gap > 0).astype(int), np.zeros(len(gap), bool))[0]
-        super().__init__(problem, Division(cells, None, None), again=again)
+    def __init__(self, problem: Problem, division: Division | None = None, **options: Any) -> None:
+        if division is None:
+            gap = problem.query.stops.gap
+            cells = even_cells((gap > 0).astype(int), np.zeros(len(gap), bool))[0]
+            division = Division(cells, None, None)
+        super().__init__(problem, division, **options)
 
     def _with_gaps(self, course: Any) -> Any:
         gaps = course.timeline.gaps

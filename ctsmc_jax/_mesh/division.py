@@ -90,6 +90,15 @@ def even_cells(counts: np.ndarray, marked: np.ndarray) -> tuple[Cells, Int[np.nd
     return Cells(stop, share, index == sizes[stop] - 1, np.zeros(len(stop))), index
 
 
+def halved(cells: Cells, wide: Bool[np.ndarray, " cell"]) -> Cells:
+    """Each `wide` cell as a pair, as a smooth trend needs them."""
+    source = np.repeat(np.arange(len(wide)), 1 + wide)
+    stop, share, closes, before = (column[source] for column in cells)
+    return Cells(
+        stop, share / (1.0 + wide[source]), closes & (np.diff(source, append=-1) != 0), before
+    )
+
+
 def divide(cells: Cells, first: np.ndarray | None, memory: Memory | None) -> Division:
     """With no `first` flags any stop may begin a subject, and all share one history."""
     if memory is None:

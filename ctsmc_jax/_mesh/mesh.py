@@ -11,6 +11,7 @@ from .._arrays import AnyArray, is_traced, namespace
 from .._data.table import Data
 from .._engine.layout.history import Cells
 from .._errors import DataError, ModelError
+from .._model.trend import Trend
 from .division import Division, Paged
 from .grading import Grading, Sizes
 from .stops import Record, Stops, visit_stops
@@ -55,6 +56,7 @@ class Settings(NamedTuple):
     level: int = 0
     tol: float | None = None
     end: str = "open"
+    trend: Trend | None = None
 
 
 class Mesh(eqx.Module):

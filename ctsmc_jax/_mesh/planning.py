@@ -1,6 +1,7 @@
 """A first guess at a mesh from the model's laws, and the division that a resolution gives."""
 
 import copy
+import functools
 
 import jax
 import numpy as np
@@ -15,12 +16,12 @@ from .._model.graph import reachable
 from .._model.laws import Exponential
 from .._model.model import Model
 from .._model.waiting import Waiting, is_built_in
-from .division import Division, Memory, divide, even_cells, fitted_shape, paged
+from .division import Division, Memory, divide, even_cells, fitted_shape, halved, paged
 from .grading import LOG_AGES, Grading, Sizes, cells_per_tick, grade, order_for
 from .mesh import MAX_CELLS, Mesh, Plan, Resolution, Settings, graded, marked
 from .ratios import check_ratios
 from .stops import Record
-from .survey import cumulative_hazards
+from .survey import cumulative_hazards, trend_error
 
 MAX_CELLS_IN_GAP = 100_000
 MAX_CELLS_BY_STATES = 1_000_000_000
@@ -28,6 +29,8 @@ MAX_CELLS_BY_STATES = 1_000_000_000
 LARGE = 1024
 # A history's fineness is rounded up to a power of this.
 _STEP = 1.5**0.5
+# The laws are looked at where each of so many covariates is least and greatest.
+_MOST_EXTREMES = 4
 
 
 def _is_own_law(part: object) -> bool:
@@ -43,6 +46,11 @@ class Planner:
         history: Whether exponential laws get one too.
         total_only: The log-likelihood must meet the tolerance, but not the numbers at each stop.
         order: In place of the one that suits `tol`, so that several tolerances share a program.
+        known_path: Every jump is seen, so that cells need no history.
+
+    Attributes:
+        exact: Whether one cell crosses any gap without error.
+        paired: Whether a resolution counts pairs of cells, as under a smooth trend.
     """
 
     def __init__(
@@ -57,28 +65,29 @@ class Planner:
         history: bool = False,
         total_only: bool = False,
         order: int | None = None,
+        known_path: bool = False,
     ) -> None:
         self.model, self.data, self.record, self.tol = model, data, record, tol
         check_ratios(model, record.stops)
         self.total_only, self.closed = total_only, closed
         self.markov = is_markov(model.chain) and not history
         self.large = len(record.stops.gap) > LARGE
-        self.cuttable = (record.stops.gap > 0) & ~closed
+        self.paired, self.known_path = record.stops.slopes is not None, known_path
+        self.exact = self.markov and not self.paired
+        self.cuttable = (record.stops.gap > 0) & (~closed | self.paired)
         self.grading, self.sizes = self._grade(hazards, order or order_for(tol))
         self.lengths = self.grading.length(record.stops.gap, record.fresh)
+        self._trend_error = trend_error(model, hazards, record.stops, self.lengths, self.markov)
 
     def _stays(
-        self, hazards: Hazards, log_age: np.ndarray
+        self, hazards: Hazards, log_age: np.ndarray, covariates: np.ndarray
     ) -> tuple[Float[np.ndarray, "stay age"], np.ndarray]:
-        """The cumulative hazards at the mean covariates, and which of them depend on the age."""
-        model, states = self.model, len(self.model.chain.states)
+        """The cumulative hazards at these covariates, and which of them depend on the age."""
+        model = self.model
         stand_in = np.exp(LOG_AGES)[None], np.array([False])
         if self.markov or not transitions(model.chain).any():
             return stand_in
-        ratios = np.zeros((states, states))
-        for index, (_, effect) in enumerate(sorted((model.effects or {}).items())):
-            ratios += np.asarray(effect) * np.asarray(self.record.stops.covariates)[:, index].mean()
-        hazard = cumulative_hazards(hazards, log_age, ratios)
+        hazard = cumulative_hazards(model, hazards, log_age, covariates)
         if np.isnan(hazard).any():
             raise AccuracyError(
                 "a waiting law's log_survival is NaN at the age "
@@ -97,9 +106,9 @@ class Planner:
         model, stops, edges = self.model, self.record.stops, transitions(self.model.chain)
         gap = float(np.median(stops.gap[stops.gap > 0])) if stops.gap.any() else 1.0
         log_age = np.log(gap) + LOG_AGES
-        return grade(
+        at = functools.partial(
+            grade,
             log_age,
-            *self._stays(hazards, log_age),
             tol=self.tol,
             order=order,
             cyclic=bool((edges & reachable(edges).T).any()),
@@ -109,6 +118,14 @@ class Planner:
             gap=gap if self.large else None,
             span=max(stops.longest_span(), gap) if self.large else None,
         )
+        values = np.zeros((1, 0)) if stops.covariates is None else np.asarray(stops.covariates)
+        grading, sizes = at(*self._stays(hazards, log_age, values.mean(0)))
+        # A comparison hardly sees the error of the rules, so they must suit every subject's laws.
+        regressed = values[:, len(model.effects or ()) :][:, : _MOST_EXTREMES * (not self.markov)]
+        for row in {*regressed.argmin(0), *regressed.argmax(0)}:
+            bunch = at(*self._stays(hazards, log_age, values[row]))[1].bunch
+            sizes = sizes._replace(bunch=max(sizes.bunch, bunch))
+        return grading, sizes
 
     @property
     def has_dead_ages(self) -> bool:
@@ -119,6 +136,9 @@ class Planner:
     def first_guess(self, factor: float = 1.0) -> Resolution:
         density = factor * cells_per_tick(self.tol, self.sizes.order, self.record.after_peek)
         wanted = 1 if self.markov else np.clip(np.ceil(density * self.lengths), 1, MAX_CELLS)
+        if self.paired:
+            pairs = np.ceil(factor * (self._trend_error / self.tol) ** 0.25)
+            wanted = np.clip(np.maximum(np.ceil(0.6 * wanted), pairs), 1, MAX_CELLS)
         counts = np.where(self.cuttable, wanted, self.record.stops.gap > 0).astype(int)
         return Resolution(counts, np.ones(len(counts)), 0)
 
@@ -127,9 +147,8 @@ class Planner:
         head, record = copy.copy(self), self.record
         stops = jax.tree.map(lambda column: column[:count], record.stops)
         head.record = Record(stops, record.of_visit[record.of_visit < count], record.visit[:count])
-        head.closed, head.cuttable, head.lengths = (
-            each[:count] for each in (self.closed, self.cuttable, self.lengths)
-        )
+        for name in ("closed", "cuttable", "lengths", "_trend_error"):
+            setattr(head, name, getattr(self, name)[:count])
         return head
 
     def divide(self, resolution: Resolution) -> Division:
@@ -138,8 +157,10 @@ class Planner:
         if counts.max() > MAX_CELLS_IN_GAP or np.maximum(counts, 1).sum() > most:
             limit = f"{MAX_CELLS_IN_GAP:,} cells in a gap and {most:,} in all"
             raise self.refusal(int(counts.argmax()), f"it would pass the limit of {limit}")
-        sizes = None if self.markov else self.sizes
-        return divide_record(record, self.grading, sizes, resolution, self.closed)
+        sizes = None if self.markov or self.known_path else self.sizes
+        return divide_record(
+            record, None if self.markov else self.grading, sizes, resolution, self.closed
+        )
 
     def mesh(self, resolution: Resolution, division: Division, error: float) -> Mesh:
         record, stops, (counts, fineness, level) = self.record, self.record.stops, resolution
@@ -151,9 +172,8 @@ class Planner:
             self.grading, counts, fineness, stops.gap, *flags, record.of_visit, division, pages
         )
         most, order = max(int(counts.max()), 1), self.sizes.scheme(level).order
-        settings = Settings(
-            most, order, len(record.of_visit), None, self.sizes, level, self.tol, self.model.end
-        )
+        made_for = self.tol, self.model.end, self.model.trend
+        settings = Settings(most, order, len(record.of_visit), None, self.sizes, level, *made_for)
         return Mesh(np.array(error), plan, settings)
 
     def refusal(self, stop: int, cause: str) -> AccuracyError:
@@ -171,18 +191,20 @@ class Planner:
 
 def divide_record(
     record: Record,
-    grading: Grading,
+    grading: Grading | None,
     sizes: Sizes | None,
     resolution: Resolution,
     closed: np.ndarray,
 ) -> Division:
-    """With no `sizes` the cells are even and have no history."""
+    """With no `grading` the cells are even, and with no `sizes` they have no history."""
     (counts, fineness, level), stops = resolution, record.stops
     cells, index = even_cells(counts, marked(stops))
-    if sizes is None:
+    cells = cells if grading is None else graded(cells, index, grading, record, counts)
+    cells = cells if stops.slopes is None else halved(cells, cells.share > 0)
+    if grading is None or sizes is None:
         return divide(cells, stops.first, None)
     before = grading.before(sizes.block / fineness.max()) if sizes.prehistory else np.zeros(0)
     rows = np.ceil(np.log(fineness / fineness.min()) / np.log(_STEP) - 1e-6).astype(int)
     ruler = grading.ruler(*sizes.block / fineness.min() / _STEP ** np.arange(rows.max() + 1))
     memory = Memory(sizes.scheme(level), ruler, stops.gap, ~closed, stops.peek, rows, before)
-    return divide(graded(cells, index, grading, record, counts), stops.first, memory)
+    return divide(cells, stops.first, memory)

@@ -24,7 +24,7 @@ def check_ratios(model: Model, stops: Stops) -> None:
     """On the host. Each covariate is taken at both ends of its range."""
     if not model.effects:
         return
-    names, values = sorted(model.effects), np.asarray(stops.covariates)
+    names, values = sorted(model.effects), np.asarray(stops.covariates)[:, : len(model.effects)]
     effects = np.stack([np.asarray(model.effects[name], np.float64) for name in names], -1)
     ends = np.stack([effects * values.min(0), effects * values.max(0)])
     if np.abs(ends).max(0).sum(-1).max() < _REACH - _SPENT:

@@ -243,7 +243,7 @@ class _Refinement:
             level, self.repeats, self.before = level + 1, np.zeros_like(repeats), np.inf
         else:
             repeats = np.where(gain > 1, np.maximum(repeats, ~planner.cuttable), 0)
-            power = 1 / (planner.sizes.scheme(level).order + 2)
+            power = 1 / (3 if planner.paired else planner.sizes.scheme(level).order + 2)
             growth = _spread(gain, repeats, planner.record.stops.subject) ** power
             grown = np.ceil(counts * np.minimum(growth, 3)).astype(int)
             counts = np.where(planner.cuttable & (growth > 1), grown, counts)

@@ -19,7 +19,7 @@ from .._engine.scheme import Scheme
 from .._errors import DataError, ModelError
 from .._model.channels import is_markov
 from .._model.model import Model
-from .division import Division, Memory, Paged, divide, even_cells, fitted_shape, paged
+from .division import Division, Memory, Paged, divide, even_cells, fitted_shape, halved, paged
 from .grading import cells_per_tick, plain
 from .mesh import (
     Mesh,
@@ -69,10 +69,10 @@ def serve(mesh: Mesh, model: Model, record: Record, subjects: int) -> Served:
         return cutter.evenly(settings)
     scheme, equilibrium = plan.division.scheme, model.start == "equilibrium"
     stale = scheme is None or scheme.prehistory < equilibrium
-    if settings.end != model.end or (stale and not cutter.markov):
+    if (settings.end, settings.trend) != (model.end, model.trend) or (stale and not cutter.markov):
         raise ModelError(
-            "the mesh was made for a model with another start, another end or only exponential "
-            "laws; make the mesh from this model"
+            "the mesh was made for a model with another start, end or trend, or with only "
+            "exponential laws; make the mesh from this model"
         )
     if record.asked is not None:
         return cutter.between_times(plan, settings)
@@ -100,6 +100,10 @@ class _Cutter:
     def _cut(self, counts: AnyArray) -> tuple[Cells, np.ndarray]:
         counts = checked_counts(self.first, counts * self.every)
         return even_cells(counts, self._wherever(marked(self.stops)))
+
+    def _paired(self, cells: Cells, even: Cells | None = None) -> Cells:
+        """Traced cells need their `even` twins."""
+        return cells if self.stops.slopes is None else halved(cells, (even or cells).share > 0)
 
     def _pages(self, division: Division) -> Paged:
         subjects = division.subjects(self.first)
@@ -143,7 +147,7 @@ class _Cutter:
             packed = np.frombuffer(settings.subjects, np.uint8)
             self.first = np.unpackbits(packed, count=settings.visits) > 0
             fits = namespace(self.stops.first).all(self.first == self.stops.first)
-        cells = self._cut(settings.most)[0]
+        cells = self._paired(self._cut(settings.most)[0])
         if self.markov:
             return self._served(divide(cells, self.first, None), fits)
         scheme = Scheme(order, 3 * order + 3, 3, 2.5, 0, self.prehistory)
@@ -155,9 +159,8 @@ class _Cutter:
         record, stops, sizes, grading = self.record, self.stops, settings.sizes, plan.grading
         assert sizes is not None and settings.tol is not None
         if self.markov:
-            return self._served(
-                divide(self._cut(settings.most)[0], self.first, None), np.array(True)
-            )
+            cells = self._paired(self._cut(settings.most)[0])
+            return self._served(divide(cells, self.first, None), np.array(True))
         density = cells_per_tick(settings.tol, sizes.order, record.after_peek)
         needed = density * grading.length(stops.gap, record.fresh)
         counts, known = max(2 * settings.most, 12) * self.every, not is_traced(plan, record)
@@ -165,7 +168,8 @@ class _Cutter:
             planned = plan.counts[plan.of_visit[record.visit]]
             counts = np.maximum(planned, np.ceil(2 * needed).astype(int)) + 2
         (even, index), fits = self._cut(counts), namespace(needed).all(needed <= counts)
-        cells = graded(even, index, grading, record, counts)
+        cells = self._paired(graded(even, index, grading, record, counts), even)
+        even = self._paired(even)
         scheme = sizes._replace(prehistory=self.prehistory).scheme(max(settings.level + 1, 2))
         if known:
             size = (

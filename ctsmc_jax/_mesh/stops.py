@@ -1,7 +1,7 @@
 """The stops of a sweep: the data's visits, and others that hold no reading.
 
 A time that is asked about is one more stop. So is the jump that follows a subject's last row
-where the model has `end="exit"`.
+where the model has `end="exit"`, and so is each knot of a trend.
 """
 
 from typing import Any, NamedTuple
@@ -15,12 +15,18 @@ from .._data.table import Data
 from .._errors import DataError
 from .._model.centre import from_centre
 from .._model.model import Model
+from .._model.regression import regressors
+from .._model.trend import is_smooth, trend_names, trend_terms
 
 MAX_STOPS = 50_000_000
 
 
 class Stops(NamedTuple):
-    """By subject and then time. All but `first` and `subject` describe the gap before a stop."""
+    """By subject and then time. All but `first` and `subject` describe the gap before a stop.
+
+    `covariates` are those of `columns_of`, less the model's centre. A smooth trend's are as at the
+    gap's end, and `slopes` are the coefficients of the powers of the time since then.
+    """
 
     gap: Float[AnyArray, " stop"]
     first: Bool[AnyArray, " stop"]
@@ -30,6 +36,7 @@ class Stops(NamedTuple):
     covariates: Float[AnyArray, "stop covariate"] | None
     counted: Bool[AnyArray, " stop"] | None = None
     peek: Bool[AnyArray, " stop"] | None = None
+    slopes: Float[AnyArray, "stop power covariate"] | None = None
 
     def longest_span(self) -> float:
         """On the host: the most time between a subject's first stop and its last."""
@@ -84,15 +91,27 @@ def read_at(data: Data, at: Any) -> Float[AnyArray, " time"]:
     return times
 
 
+def columns_of(model: Model) -> list[str]:
+    """The covariates that act on the chain: those of its effects, and then of its regression."""
+    return [*sorted(model.effects or ()), *regressors(model, "chain")]
+
+
 def _covariates(model: Model, data: Data) -> AnyArray:
     """[visit, covariate]: the values that hold from each visit on, less the model's centre."""
-    if not model.effects:
-        return None
-    columns = [
-        from_centre(model.centre, name, data.visits.covariates[name])
-        for name in sorted(model.effects)
-    ]
-    return namespace(columns).stack(columns, 1)
+    given = data.visits.covariates | dict.fromkeys(trend_names(model.trend), 0 * data.visits.gap)
+    columns = [from_centre(model.centre, name, given[name]) for name in columns_of(model)]
+    return namespace(columns).stack(columns, 1) if columns else None
+
+
+def _with_trend(model: Model, data: Data, stops: Stops, time: AnyArray) -> Stops:
+    if model.trend is None:
+        return stops
+    terms = trend_terms(model.trend, time, stops.first, data.labels.clock.epoch())
+    xp, names = namespace(terms, stops), trend_names(model.trend)
+    places = [names.index(name) if name in names else -1 for name in columns_of(model)]
+    terms = xp.concatenate([terms, 0 * terms[..., :1]], 2)[..., np.array(places)]
+    slopes = terms[:, 1:] if is_smooth(model.trend) else None
+    return stops._replace(covariates=stops.covariates + terms[:, 0], slopes=slopes)
 
 
 def visit_stops(data: Data, covariates: AnyArray = None) -> Stops:
@@ -108,12 +127,24 @@ def visit_stops(data: Data, covariates: AnyArray = None) -> Stops:
 
 
 def make_record(
-    model: Model, data: Data, at: AnyArray = None, *, peek: bool = False, before: bool = False
+    model: Model,
+    data: Data,
+    at: AnyArray = None,
+    *,
+    peek: bool = False,
+    before: bool = False,
+    compact: bool = False,
 ) -> Record:
-    """With stops at the times `at`, which come `before` a row of the same time or after it."""
+    """With stops at the times `at`, which come `before` a row of the same time or after it.
+
+    Knots outside a subject's record go to its end, so that shapes do not depend on the times. On
+    the host, with no mesh to match, `compact` leaves them out.
+    """
     covariates = _covariates(model, data)
     stops, count, subjects = visit_stops(data, covariates), len(data.visits.gap), data.n_subjects
-    if at is None and model.end == "open":
+    knots = np.array(model.trend.knots) - data.labels.clock.epoch() if model.trend else np.zeros(0)
+    if at is None and model.end == "open" and not len(knots):
+        stops = _with_trend(model, data, stops, data.visits.time)
         return Record(stops, np.arange(count), np.arange(count))
 
     xp = namespace(stops, data.visits.time, at)
@@ -125,14 +156,18 @@ def make_record(
     early = times[None] <= begun if before else times[None] < begun
     exits = subjects if model.end == "exit" else 0
 
-    # Visits, then the times asked about, then exits; ties keep that order unless `before`.
-    time = xp.concatenate([time, xp.maximum(times[None], begun).ravel(), ended[:exits]])
-    extra = np.append(everyone.repeat(len(times)), everyone[:exits])
-    owner = xp.concatenate([owner, extra])
+    latest, knots = xp.maximum(ended, times.max(initial=-np.inf))[:, None], knots.astype(time.dtype)
+    within = (knots[None] > begun) & (knots[None] < latest)
+    cut = np.flatnonzero(within) if compact else np.arange(within.size)
+    cuts, asking = xp.where(within, knots[None], latest).ravel()[cut], count + early.size
+
+    # Visits, then the times asked about, knots and exits; ties keep that order unless `before`.
+    time = xp.concatenate([time, xp.maximum(times[None], begun).ravel(), cuts, ended[:exits]])
+    extra = [everyone.repeat(len(times)), everyone.repeat(len(knots))[cut], everyone[:exits]]
+    owner = xp.concatenate([owner, *extra])
     rank = xp.where(early | (not before), 1, -1).ravel()
-    order = xp.lexsort(
-        (xp.concatenate([np.zeros(count, int), rank, np.full(exits, 2)]), time, owner)
-    )
+    rank = xp.concatenate([np.zeros(count, int), rank, np.full(len(time) - asking, 2)])
+    order = xp.lexsort((rank, time, owner))
     place, time, owner = xp.argsort(order), time[order], owner[order]
     is_visit, is_exit = order < count, order >= len(order) - exits
     following = xp.cumsum(is_visit) - is_visit.astype(int)
@@ -159,9 +194,10 @@ def make_record(
         flag(stops.watched, inside),
         covariates,
         inside,
-        ~is_visit & ~is_exit if peek else None,
+        ~is_visit & (order < asking) if peek else None,
     )
-    asked = xp.where(early, -1, place[count : len(order) - exits].reshape(subjects, len(times)))
+    asked = xp.where(early, -1, place[count:asking].reshape(subjects, len(times)))
+    stops = _with_trend(model, data, stops, time)
     return Record(stops, place[:count], visit, None if at is None else asked)
 
 

@@ -16,15 +16,16 @@ from .centre import Centre, as_centre
 from .chains import AnyChain
 from .channels import channels, transitions
 from .display import Rows, Tabular, value_text
+from .effects import Limits, as_effects
 from .emissions import Emission, Observed
 from .emissions.base import require_emission
 from .graph import reachable
-from .labels import Label, distinct_labels, edge_index, state_index
+from .labels import Label, state_index
+from .parameters.catalogue import Parts
+from .parameters.targets import as_regression
+from .regression import Target, covariates_of, regressors
+from .trend import Trend, trend_names
 from .values import as_floats, check_probabilities
-
-MAX_COVARIATES = 1024
-# Covariates times states squared.
-MAX_EFFECTS = 2**24
 
 
 @jax.tree_util.register_static
@@ -55,8 +56,14 @@ class Model(Tabular):
         start: "entry" if the first stay begins at the first row, "equilibrium" if it is under way.
         end: "open" if nothing is known after the last row, "exit" if a jump follows it at once.
         effects: `{covariate: B}` multiplies the hazard of x → y by `exp(B[x, y] * value)`. B is a
-            matrix or `{(x, y): number}`. A list of names starts every effect at 0.
-        centre: `{covariate: value}` at which the chain is the baseline, so that the factor is
+            matrix or `{(x, y): number}`. A list of names starts every effect at 0, and a set
+            `{(x, y), ...}` in B's place does so on those transitions alone.
+        regression: `{parameter: {covariate: coefficient}}`, or a list of covariates to start at 0.
+            A parameter is named as in a fit's summary, or by a prefix. A real one gains
+            coefficient × value. Any other is multiplied by the exponential of that, and a row of
+            probabilities is then normalised.
+        trend: A `Trend`, whose covariates are functions of the time column. They take `effects`.
+        centre: `{covariate: value}` at which the model is the baseline, so that the factor is
             `exp(B[x, y] * (value - centre))`. The default is 0 for each.
     """
 
@@ -68,6 +75,11 @@ class Model(Tabular):
     effects: dict[str, Float[Array, "state state"]] | None
     known_levels: KnownLevels = eqx.field(static=True)
     centre: Centre | None = eqx.field(static=True, default=None)
+    regression: dict[str, dict[str, Float[Array, ""]]] | None = None
+    trend: Trend | None = eqx.field(static=True, default=None)
+    # For the library: where the regression's parameters lie, and the effects' chosen transitions.
+    targets: tuple[Target, ...] = eqx.field(static=True, default=())
+    limits: Limits = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -78,6 +90,8 @@ class Model(Tabular):
         start: Literal["entry", "equilibrium"] = "entry",
         end: Literal["open", "exit"] = "open",
         effects: Mapping[str, Any] | Iterable[str] | None = None,
+        regression: Mapping[str, Mapping[str, Any] | Iterable[str]] | None = None,
+        trend: Trend | None = None,
         centre: Mapping[str, float] | None = None,
     ) -> None:
         if not isinstance(chain, AnyChain):
@@ -90,9 +104,18 @@ class Model(Tabular):
         self.initial = _initial(initial, chain.states)
         self.start = _choice(start, "start", ("entry", "equilibrium"))
         self.end = _choice(end, "end", ("open", "exit"))
-        self.effects = _effects(effects, chain.states)
+        if not isinstance(trend, Trend | None):
+            raise ModelError(f"trend is {trend!r:.80}; give a Trend, such as Trend(degree=1)")
+        self.trend, (self.effects, self.limits) = trend, as_effects(effects, chain, trend)
+        parts = Parts(chain, emission, self.initial)
+        self.regression, self.targets = as_regression(regression, parts)
+        for name in {"trend", *trend_names(trend)} & {*regressors(self)} if trend else ():
+            raise ModelError(
+                f"regression names {name!r}, but a trend acts only through effects; for a reading "
+                "that changes with time, give the time column as a covariate too"
+            )
         self.known_levels = KnownLevels()
-        self.centre = as_centre(centre, self.effects or ())
+        self.centre = as_centre(centre, covariates_of(self))
         if isinstance(self.initial, str):
             _require_finite_means(chain, _long_run_states(chain), 'initial="stationary"')
         elif start == "equilibrium" and not is_traced(self.initial):
@@ -109,6 +132,12 @@ class Model(Tabular):
             *self.chain._rows(),
             *((name, value_text(getattr(self, name))) for name in names),
             *((f"effect of {k!r}", value_text(b)) for k, b in (self.effects or {}).items()),
+            *([("trend", repr(self.trend))] if self.trend else []),
+            *(
+                (f"{k!r} on {target.name}", value_text(b))
+                for target in self.targets
+                for k, b in (self.regression or {})[target.name].items()
+            ),
             *((f"centre of {k!r}", f"{value:.15g}") for k, value in (self.centre or {}).items()),
         ]
 
@@ -152,49 +181,6 @@ def _initial(initial: Any, states: tuple[Label, ...]) -> Array | str | None:
         )
     check_probabilities(probabilities, "initial", states)
     return probabilities
-
-
-def _effects(effects: Any, states: tuple[Label, ...]) -> dict[str, Array] | None:
-    if effects is None:
-        return None
-    if isinstance(effects, str) or not isinstance(effects, Iterable):
-        raise ModelError(
-            f"effects is {effects!r:.80}; give a list of covariates' names, or {{name: matrix}}"
-        )
-    names = distinct_labels(effects, "effects")
-    check_covariate_count(len(names), len(states))
-    for name in names:
-        if not isinstance(name, str):
-            raise ModelError(f"effects holds {name!r}; a covariate's name must be a string")
-    given = effects if isinstance(effects, Mapping) else {name: {} for name in names}
-    return {name: _effect(given[name], f"the effect of {name!r}", states) for name in names} or None
-
-
-def check_covariate_count(count: int, n_states: int) -> None:
-    limit = min(MAX_COVARIATES, MAX_EFFECTS // n_states**2)
-    if count > limit:
-        raise ModelError(
-            f"effects names {count} covariates; the limit for {n_states} states is {limit}"
-        )
-
-
-def _effect(effect: Any, name: str, states: tuple[Label, ...]) -> Array:
-    count = len(states)
-    if isinstance(effect, Mapping):
-        by_edge = {edge_index(edge, states, name): value for edge, value in effect.items()}
-        effect = [[by_edge.get((x, y), 0.0) for y in range(count)] for x in range(count)]
-    matrix = as_floats(effect, name)
-    if matrix.shape != (count, count):
-        raise ModelError(
-            f"{name} has the shape {matrix.shape}; give a {count} by {count} matrix of log hazard "
-            "ratios, or {(from, to): number}"
-        )
-    for x, y in () if is_traced(matrix) else np.argwhere(~np.isfinite(np.asarray(matrix))):
-        raise ModelError(
-            f"{name} is {np.asarray(matrix)[x, y]} from state {states[x]!r} to {states[y]!r}; "
-            "it must be finite, and 0 for no effect"
-        )
-    return matrix
 
 
 def _long_run_states(chain: AnyChain) -> np.ndarray:

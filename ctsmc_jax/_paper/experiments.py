@@ -91,8 +91,11 @@ def markov_approximation(chain_or_model: ChainOrModel) -> ChainOrModel:
     steady-state approximation. A `Model` keeps its emission and its boundary conditions.
     """
     if isinstance(chain_or_model, Model):
-        if chain_or_model.effects:
-            raise ModelError("markov_approximation takes no covariate effects; leave them out")
+        if chain_or_model.effects or chain_or_model.regression:
+            raise ModelError(
+                "markov_approximation takes no covariate effects, regression or trend; leave "
+                "them out"
+            )
         markov = _markov_chain(chain_or_model.chain)
         return eqx.tree_at(lambda model: model.chain, chain_or_model, markov)
     return _markov_chain(chain_or_model)

@@ -109,8 +109,8 @@ def _require_scope(model: Model, data: Data, method: str) -> Chain:
             "grad or vmap; call it outside them, or use ct.log_likelihood with a mesh"
         )
     chain = require_paper_chain(model.chain, method)
-    if model.effects:
-        raise ModelError(f"{method} takes no covariate effects; {_REMEDY}")
+    if model.effects or model.regression:
+        raise ModelError(f"{method} takes no covariate effects, regression or trend; {_REMEDY}")
     for name in ("exact", "watched"):
         marks = getattr(data.visits, name)
         if marks is not None and np.any(marks):

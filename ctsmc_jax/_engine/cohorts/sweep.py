@@ -12,7 +12,7 @@ from jaxtyping import Float, Inexact
 
 from ..._arrays import AnyArray, float_dtype
 from ..._model.graph import reachable
-from ..hazards import Hazards, Ways, in_steps, modify
+from ..hazards import Hazards, Ways, modify
 from ..layout.items import Items
 from ..layout.page import Page
 from ..layout.pages import Shape
@@ -113,7 +113,7 @@ class Cohorts(eqx.Module):
         assert page.slots is not None
         hazards, slots, cell, order = self.hazards, page.slots, page.cell, self.order
         count, states = inputs.reading.shape
-        local, route = modify(in_steps(hazards.ways, count), inputs.log_ratios)
+        local, route = modify(inputs.ways_or(hazards), inputs.log_ratios)
         kernel = Kernel(hazards, self.rules, page, local, self.fixed)
         (operators, shares), index = kernel.operators(), slots.items.index
 
@@ -123,7 +123,7 @@ class Cohorts(eqx.Module):
         here = slots.group * self.shape.slots if self.shape.groups > 1 else 0
         parts = jnp.stack([here + jnp.maximum(slots.target, 0), jnp.maximum(slots.other, 0)], 1)
         own, opened = gather(index[:, -1]), self._opened(page, route)
-        varies = opened is not route or inputs.log_ratios is not None
+        varies = opened is not route or inputs.log_ratios is not None or inputs.ways is not None
         feeds = reachable(hazards.ways.route.sum(1) > 0)
         if not self.complete:  # A state feeds itself only by way of others.
             feeds = (feeds[:, :, None] & (hazards.ways.route.sum(1) > 0)).any(1)
@@ -225,7 +225,7 @@ class Cohorts(eqx.Module):
             pull = jax.vjp(functools.partial(self._start, page), kernel.local, inputs.means)[1]
             more, by_means = pull(jnp.where(page.cell.first[:, None, None, None], back.held, 0))
             by_local = jax.tree.map(jnp.add, by_local, more)
-        pull = jax.vjp(modify, in_steps(self.hazards.ways, len(flow)), inputs.log_ratios)[1]
+        pull = jax.vjp(modify, inputs.ways_or(self.hazards), inputs.log_ratios)[1]
         by_ways, by_ratios = pull((by_local, added(flow[..., n] for n in range(self.order))))
         return Inputs(stayed.sum((1, 3)) + born.sum(2), by_ratios, by_means), by_ways
 

@@ -28,6 +28,8 @@ class Gaps(NamedTuple):
         counted: The gap lies within the subject's record.
         elapsed: The age of the subject's first stay; NaN for the equilibrium law.
         state: Where the whole path is known, the state in the gap. `elapsed` is then its age.
+        lead, half: Where cells come in pairs, the time from the middle of a cell's pair to the
+            stop; and -1 for the pair's first cell, or 1 for its second.
     """
 
     width: Float[AnyArray, " stop"]
@@ -39,6 +41,8 @@ class Gaps(NamedTuple):
     counted: Bool[AnyArray, " stop"] | None
     elapsed: Float[AnyArray, " stop"] | None
     state: Int[AnyArray, " stop"] | None = None
+    lead: Float[AnyArray, " stop"] | None = None
+    half: Float[AnyArray, " stop"] | None = None
 
 
 class Possible(NamedTuple):
@@ -136,10 +140,24 @@ def running(widths: AnyArray, flags: Bool[AnyArray, "cell flag"]) -> tuple[AnyAr
     return jax.lax.scan(step, start, (widths, marks))[1]
 
 
+def _in_pairs(own: Gaps, cells: Cells, gap: AnyArray) -> Gaps:
+    """With `lead` and `half`. `gap` is the width of the gap that each cell lies in."""
+    xp, wide = namespace(own, cells), cells.share > 0
+    time, closed = (each[: len(wide)] for each in running(own.width, cells.closes[:, None]))
+    opens = xp.cumsum(wide) % 2 == 1
+    lead = gap - between(time[closed[:, 0] + 1], time) - xp.where(opens, own.width, 0)
+    return own._replace(lead=xp.where(wide, lead, 0), half=1 - 2 * opens.astype(lead.dtype))
+
+
 def timeline(
-    gaps: Gaps, cells: Cells, blocks: Blocks | None, possible: Possible | None, prehistory: bool
+    gaps: Gaps,
+    cells: Cells,
+    blocks: Blocks | None,
+    possible: Possible | None,
+    prehistory: bool,
+    paired: bool = False,
 ) -> Schedule:
-    """With a `prehistory` every block holds mass."""
+    """With a `prehistory` every block holds mass. Cells are `paired` under a smooth trend."""
     stop, closes, wide = cells.stop, cells.closes, cells.share > 0
 
     def within(by_stop: AnyArray) -> AnyArray:
@@ -150,6 +168,7 @@ def timeline(
 
     flags = (*map(closing, gaps[1:5]), *map(within, gaps[5:]))
     own = Gaps(gaps.width[stop] * cells.share.astype(gaps.width.dtype), *flags)
+    own = _in_pairs(own, cells, gaps.width[stop]) if paired else own
     if blocks is None or possible is None:
         return Schedule(stop, closes, wide, own, None)
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._infer.devices import sum_over_processes
-from ..parameters.catalogue import Parameter
+from ..._model.parameters.catalogue import Parameter
+from ..._model.parameters.naming import listed
 from ..parameters.links import LINKS, SCALE_OF_SUPPORT, differences, standard_errors
-from ..parameters.naming import listed
 from .curvature import FAR
 from .objective import Objective
 from .search import Search

@@ -57,14 +57,14 @@ class Objective:
     ) -> None:
         self.layout, self.data, self.progress = layout, data, progress
         with together():
-            self._scorer = Scorer(layout.model, data)
+            self._scorer = Scorer(layout.model, data, compact=mesh is None)
             self._meshes = Meshes(self._scorer, layout.model, mesh, tol, progress.tick)
         self.weights = self._scorer.weights
         self.mean_weight = mean_over_processes(self.weights[self.weights > 0])
         self.felt, self.informed = np.zeros((2, len(layout.theta)), bool)
         self.spent, self.mesh, self._accurate = 0, None, None
         self._penalty = None if penalty is None else _compiled_penalty(penalty, layout)
-        self._untried = np.array([p.role == "effect" for p, *_ in layout.free], bool)
+        self._untried = np.array([p.is_slope for p, *_ in layout.free], bool)
         self._uncorrect()
 
     def _uncorrect(self) -> None:
@@ -156,7 +156,8 @@ class Objective:
         assert self.mesh is not None
         sweeper, problem = self.mesh.sweeper, self._scorer.problem(self.layout.build(point.theta))
         if sweeper.shares_work:
-            sweeper = Sweeper(problem, sweeper.division, apart=self._scorer.apart(by_subject=True))
+            apart = self._scorer.apart(by_subject=True)
+            sweeper = Sweeper(problem, sweeper.division, apart=apart)
         with np.errstate(all="ignore"):
             return self.layout.recipe.pull_back(
                 point.theta, self._scorer(sweeper.moved_to(problem), True)[1]

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._data.table import Data
 from ..._infer.readings import encode
+from ..design import distances
 from ..parameters.free import Layout
 from ..processes import mean_over_processes
 
@@ -96,15 +97,15 @@ class Space:
             elif p.role == "sd":
                 readings = encode(layout.model, data).reshape(len(data.times), -1)[:, p.source]
                 self.lower[place] = np.log(COLLAPSED * _spread(readings))
-            elif p.role == "effect":
-                self._units[place] = 1 / _size(data.visits.covariates[str(p.source)])
+            elif p.is_slope:
+                self._units[place] = 1 / _size(distances(layout.model, data, str(p.source)))
 
     def units(self, theta: Vector) -> Vector:
         """The change of each entry that matters about as much as a factor e in a rate."""
         units, natural = self._units.copy(), self._recipe.natural(theta)
         for place, p in enumerate(self._parameters):
             if p.gauges:
-                units[place] = np.abs(natural[list(p.gauges)]).max() ** p.power
+                units[place] *= np.abs(natural[list(p.gauges)]).max() ** p.power
             elif p.role == "own" and p.support == "real":
                 units[place] = max(abs(theta[place]), 1.0)
         return units

@@ -14,7 +14,8 @@ from ..._model.centre import absorbs_factors, with_hazards_times
 from ..._model.channels import transitions
 from ..._model.family import replace
 from ..._model.model import Model
-from .catalogue import flatten
+from ..._model.parameters.catalogue import flatten
+from ..._model.regression import PARTS, moved_part, regressors
 from .free import Layout
 
 Vector = Float[np.ndarray, " free"]
@@ -30,15 +31,24 @@ def log_factors(model: Model, moves: Mapping[str, float]) -> Factors:
     return sum(terms, module_of(effects).zeros((size, size)))
 
 
-def rebased(model: Model, logs: Factors) -> Model:
+def _times(model: Model, logs: Factors) -> Model:
     return replace(model, chain=with_hazards_times(model.chain, logs))
+
+
+def _regressed(model: Model, moves: Mapping[str, float]) -> Model:
+    return replace(model, **{part: moved_part(model, part, moves) for part in PARTS})
+
+
+def rebased(model: Model, moves: Mapping[str, float]) -> Model:
+    """The baseline of a centre that has moved so far."""
+    return _times(_regressed(model, moves), log_factors(model, moves))
 
 
 def rebased_theta(layout: Layout, theta: Vector, moves: Mapping[str, float]) -> Vector:
     """Theta for a centre that has moved so far. It is not finite if floats cannot hold it."""
     with np.errstate(all="ignore"):
         model = layout.build(theta)
-        moved = layout.theta_of(rebased(model, log_factors(model, moves)))
+        moved = layout.theta_of(rebased(model, moves))
         return np.where(moved == layout.theta_of(model), theta, moved)
 
 
@@ -47,11 +57,23 @@ def generic_model(layout: Layout) -> Model:
     return layout.build(np.random.default_rng(0).uniform(0.2, 0.7, len(layout.theta)))
 
 
+def follows_regression(layout: Layout, model: Model, name: str) -> bool:
+    """Whether the free parameters can take a move of this covariate's centre in the regression,
+    and whether a factor on the hazards moves them alike at any covariates."""
+    moved, anywhere = _regressed(model, {name: 1.0}), dict.fromkeys(regressors(model), 1.0)
+    logs = log_factors(model, {name: 1.0})
+    pairs = [
+        (moved, layout.build(layout.theta_of(moved))),
+        (_times(_regressed(model, anywhere), logs), _regressed(_times(model, logs), anywhere)),
+    ]
+    return all(np.allclose(*map(flatten, pair), rtol=1e-9, atol=1e-12) for pair in pairs)
+
+
 def misfit(layout: Layout, model: Model, logs: Factors) -> Float[np.ndarray, " term"]:
     """The part of these factors that the free parameters cannot take. It is linear in `logs`."""
 
     def lost(step: float) -> np.ndarray:
-        wanted = rebased(model, step * logs)
+        wanted = _times(model, step * logs)
         reached, numbers = (
             flatten(layout.build(layout.theta_of(wanted)).chain),
             flatten(model.chain),

@@ -15,10 +15,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._arrays import AnyArray, is_traced
 from ..._errors import ModelError
 from ..._model.model import Model, require_model
+from ..._model.parameters.catalogue import Catalogue, Parameter, unflatten
+from ..._model.parameters.naming import as_names, listed, matches, select
 from ..._model.values import as_floats
-from .catalogue import Catalogue, Parameter, unflatten
 from .covariances import check_held, free_forms
-from .naming import as_names, listed, matches, select
 from .recipe import Recipe
 
 Names = str | Iterable[str]
@@ -47,6 +47,7 @@ class Layout:
         fixed, groups = as_names(fixed, "fixed"), _as_groups(tied)
         patterns = [*fixed, *(pattern for group in groups for pattern in group)]
         # A Markov chain is described by its rates, unless the user speaks of its jumps and stays.
+        patterns += [target.name for target in model.targets if target.link != "rates"]
         for self._as_rates in (True, False):
             catalogue = Catalogue(model, self._as_rates, supports or {})
             if all(matches(pattern, catalogue.parameters) for pattern in patterns):

@@ -23,8 +23,8 @@ from ..._model.emissions.clusters import Sample
 from ..._model.family import replace
 from ..._model.graph import shortest_ways
 from ..._model.model import Model
+from ..._model.parameters.catalogue import flatten
 from ..._model.waiting import Waiting
-from ..parameters.catalogue import flatten
 from ..parameters.free import Layout
 from ..processes import mean_over_processes, pooled
 
@@ -42,7 +42,8 @@ def from_data(layout: Layout, data: Data) -> list[Vector]:
     """Free vectors from the data: several where the readings leave the states' roles open."""
     model = to_numpy(layout.model)
     chain = jax.tree.map(_neutral, model.chain, is_leaf=_is_law)
-    neutral = replace(model, chain=chain, effects=jax.tree.map(np.zeros_like, model.effects))
+    effects, regression = jax.tree.map(np.zeros_like, (model.effects, model.regression))
+    neutral = replace(model, chain=chain, effects=effects, regression=regression)
     found = []
     for emission in _emissions(model, data):
         # The way through theta restores what is fixed, which the crude rates must allow for.

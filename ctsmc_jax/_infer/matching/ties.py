@@ -19,11 +19,12 @@ from ..._arrays import AnyArray, is_traced, namespace
 from ..._data.labels import describe_visit, quote
 from ..._data.table import Data, replace
 from ..._errors import DataError
+from ..._model import family
 from ..._model.chains import Chain
 from ..._model.channels import channels, is_markov, transitions
 from ..._model.graph import reachable
 from ..._model.model import Model
-from ..readings import encode, row_log_likelihoods, visit_log_likelihoods
+from ..readings import by_row_on_host, encode, row_log_likelihoods
 
 Flags = Bool[AnyArray, " visit"]
 Index = Int[AnyArray, " row"]
@@ -55,10 +56,11 @@ def settled(model: Model, data: Data) -> Data:
 
 
 def _row_fits(model: Model, data: Data) -> Bool[AnyArray, "row state"]:
-    if is_traced(model.emission, data.values, data.allowed) or is_traced(data.visit_index):
+    # Covariates change no built-in emission's zeros, and are not yet checked.
+    model = family.replace(model, regression=None, targets=())
+    if is_traced(model.emission, data.values, data.allowed, data.visit_index):
         return row_log_likelihoods(model, encode(model, data), data.allowed) > -np.inf
-    alone = replace(data, visit_index=np.arange(len(data.times)))
-    return visit_log_likelihoods(model, alone) > -np.inf
+    return by_row_on_host(model, data) > -np.inf
 
 
 def _all_rows(

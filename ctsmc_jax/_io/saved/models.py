@@ -21,6 +21,7 @@ from ..._model.family import Declared, declarations
 from ..._model.labels import distinct_labels, state_index
 from ..._model.laws import LAWS
 from ..._model.model import Model, with_known_levels
+from .covariates import COVARIATE_KEYS, read_options, with_saved_structure, write_covariates
 from .json_text import check_depth
 from .values import (
     entries,
@@ -43,7 +44,7 @@ def _field_names(kind: Any) -> list[str]:
 class ModelWriter:
     """Turns a model into JSON values, noting the user's own `classes` that it meets.
 
-    `version` is the oldest format that has every family that it met.
+    `version` is the oldest format that can hold all that it met.
     """
 
     def __init__(self) -> None:
@@ -53,8 +54,10 @@ class ModelWriter:
     def model(self, model: Model) -> dict[str, Any]:
         initial, effects = model.initial, model.effects
         levels = {name: list(own) for name, own in model.known_levels.by_factor.items()}
-        optional = {"levels": levels, "centre": dict(model.centre or {})}
-        return {key: value for key, value in optional.items() if value} | {
+        later = {key: value for key, value in write_covariates(model).items() if value}
+        self.version = max(self.version, 2 if later else 1)
+        optional = ({"levels": levels} if levels else {}) | later
+        return optional | {
             "chain": self._chain(model.chain),
             "emission": self._part(model.emission, 0),
             "initial": initial if isinstance(initial, str | None) else write_numbers(initial),
@@ -132,8 +135,9 @@ class ModelReader:
 
     def model(self, saved: Any, version: int) -> Model:
         required = ("chain", "emission", "initial", "start", "end", "effects")
-        entries(saved, "model", required, ("levels", "centre") if version > 1 else ("levels",))
-        centre = expect(saved.get("centre", {}), dict, "model.centre")
+        entries(
+            saved, "model", required, ("levels", *COVARIATE_KEYS) if version > 1 else ("levels",)
+        )
         initial, effects = saved["initial"], saved["effects"]
         if not isinstance(initial, str | None):
             initial = read_numbers(initial, "model.initial")
@@ -147,8 +151,9 @@ class ModelReader:
             start=saved["start"],
             end=saved["end"],
             effects=effects,
-            centre={name: read_number(value, "model.centre") for name, value in centre.items()},
+            **read_options(saved),
         )
+        model = with_saved_structure(model, saved)
         levels = {
             name: tuple(expect(x, str, "model.levels") for x in expect(own, list, "model.levels"))
             for name, own in expect(saved.get("levels", {}), dict, "model.levels").items()

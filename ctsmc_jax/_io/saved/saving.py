@@ -41,8 +41,7 @@ def save_with_table(
         writer = ModelWriter()
         saved = writer.model(model)
         # The oldest version that can hold the model, so that the most releases open the file.
-        version = 2 if model.centre else writer.version
-        document = {"format": FORMAT, "version": version, "model": saved}
+        document = {"format": FORMAT, "version": writer.version, "model": saved}
         if isinstance(model_or_fit, Fit):
             document["fit"] = write_fit(model_or_fit)
         content = json_text.dump(document | ({"table": table} if table else {}))

@@ -8,7 +8,7 @@ import pytest
 import ctsmc_jax as ct
 from tests.conftest import slow_but
 
-from .examples import close
+from ..examples import close
 
 LAWS = {
     "exponential": lambda log_ratio: ct.Exponential(rate=jnp.exp(-log_ratio)),

@@ -30,14 +30,29 @@ def matches(pattern: str, parameters: Sequence[Parameter]) -> list[Parameter]:
     text = _plain(pattern)
     whole = re.escape(text) + (r"(?!\w)" if re.search(r"\w$", text) else "")
     readings = (
-        lambda p: re.match(whole, _plain(p.name)),
-        lambda p: re.search(r"\." + whole, _plain(p.name)),
+        lambda p: re.match(whole, _plain(p.name)) and p.role != "coefficient",
+        lambda p: _is_coefficient(p, whole) if p.role == "coefficient" else _is_tail(p, whole),
         lambda p: re.match(whole, _plain(p.path)),
         lambda p: _plain(p.name).startswith(text),
     )
     exact = [p for p in parameters if p.name == pattern]
     found = (list(filter(reading, parameters)) for reading in readings if text)
     return exact or next(filter(None, found), [])
+
+
+def _is_tail(p: Parameter, whole: str) -> bool:
+    return bool(re.search(r"\." + whole, _plain(p.name)))
+
+
+def _is_coefficient(p: Parameter, whole: str) -> bool:
+    """A factor's name stands for each of its levels, and a parameter's for its prefix or tail."""
+    covariate, name = _plain(str(p.source)), _plain(p.name[len(str(p.source)) + 1 :])
+    spellings = (
+        f"{each}:{tail}"
+        for each in (covariate, covariate.split("=")[0])
+        for tail in (name, name.split(".", 1)[-1])
+    )
+    return any(re.match(whole, spelling) for spelling in spellings)
 
 
 def select(pattern: str, parameters: Sequence[Parameter], option: str) -> list[Parameter]:

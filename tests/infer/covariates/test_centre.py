@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import ctsmc_jax as ct
 
-KEY, FIXTURE = jax.random.key(0), Path(__file__).parents[1] / "fixtures" / "model-v2.json"
+KEY, FIXTURE = jax.random.key(0), Path(__file__).parents[2] / "fixtures" / "model-v2.json"
 CHAIN = ct.Chain.from_generator([[0, 1], [0.5, 0]], ["A", "B"])
 
 

@@ -7,7 +7,7 @@ diagonal of a phase-type generator, which holds the rate of ending.
 
 import dataclasses
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,16 +16,32 @@ from jaxtyping import Float
 
 from ..._arrays import AnyArray
 from ..._errors import ModelError
-from ..._model.chains import Chain, CompetingRisks
-from ..._model.channels import is_markov, transitions
-from ..._model.family import Declared, Family, declarations, is_built_in
-from ..._model.model import Model
-from ..._model.waiting import Waiting
+from ..chains import Chain, CompetingRisks
+from ..channels import is_markov, transitions
+from ..effects import Limits, acts_on
+from ..family import Declared, Family, declarations, is_built_in
+from ..regression import Target
+from ..waiting import Waiting
 
 SUPPORTS = ("real", "positive", "probability", "simplex", "fixed")
 # Without a declared support, these names decide it for the fields of a user's own class.
 _LOCATIONS = ("mu", "mean", "loc", "location", "intercept", "slope", "drift")
 _SPREADS = ("sd", "sigma", "scale", "variance", "rate", "shape", "concentration", "df")
+_RATIOS = {"real": "", "probability": "odds ratio", "simplex": "odds ratio"}
+
+Tree = TypeVar("Tree")
+
+
+class Parts(NamedTuple):
+    """What a `Catalogue` reads of a `Model`, for one that is still being made."""
+
+    chain: Any
+    emission: Any
+    initial: Any
+    effects: None = None
+    regression: None = None
+    targets: tuple[()] = ()
+    limits: tuple[()] = ()
 
 
 class Parameter(NamedTuple):
@@ -36,11 +52,13 @@ class Parameter(NamedTuple):
         path: The attribute of the model that holds it.
         row: Slots with the same row are probabilities that sum to 1.
         reference: Whether it is the natural one to take its row's odds against.
-        role: What decides its unit and its limits: "effect", "sd", "shape", "scale", "own" or "".
-        source: An effect's covariate, the column of readings that an sd describes, or the slot of
-            the shape that goes with a scale.
+        role: What decides its unit and its limits: "effect", "coefficient", "sd", "shape",
+            "scale", "covariance", "own" or "".
+        source: The covariate of an effect or a coefficient, the column of readings that an sd
+            describes, or the slot of the shape that goes with a scale.
         gauges: Slots whose size, to the `power`, is its natural unit.
         state: The state that is left, for the parameter of a law that competes with others.
+        ratio: What the exponential of a coefficient on it is called; "" if it is a difference.
     """
 
     name: str
@@ -53,6 +71,13 @@ class Parameter(NamedTuple):
     source: str | int | None = None
     gauges: tuple[int, ...] = ()
     state: Hashable = None
+    ratio: str = ""
+
+    @property
+    def is_slope(self) -> bool:
+        """Whether it multiplies a covariate."""
+        return self.role in ("effect", "coefficient")
+
     power: float = 1.0
 
 
@@ -64,12 +89,12 @@ class Total(NamedTuple):
     sign: int
 
 
-def flatten(model: eqx.Module) -> Float[np.ndarray, " slot"]:
+def flatten(model: Any) -> Float[np.ndarray, " slot"]:
     leaves = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))
     return np.concatenate([np.zeros(0), *(np.asarray(leaf, float).ravel() for leaf in leaves)])
 
 
-def unflatten(like: Model, flat: Float[AnyArray, " slot"]) -> Model:
+def unflatten(like: Tree, flat: Float[AnyArray, " slot"]) -> Tree:
     """A model of the same structure, with these numbers. Nothing is checked."""
     leaves, structure = jax.tree.flatten(like)
     end = 0
@@ -86,13 +111,16 @@ class Catalogue:
     Args:
         as_rates: Whether a Markov `Chain` is described by its transition rates.
         supports: The supports of users' own parameters by name, where they are already settled.
+        traced: Whether values are stand-ins, so that any rate between phases may be positive.
     """
 
-    def __init__(self, model: Model, as_rates: bool, supports: Mapping[str, str]) -> None:
+    def __init__(
+        self, model: Any, as_rates: bool, supports: Mapping[str, str], traced: bool = False
+    ) -> None:
         self.values = flatten(model)
         self.totals: list[Total] = []
         self.matrices: list[np.ndarray] = []
-        self._states, self._supports = model.chain.states, supports
+        self._states, self._supports, self._traced = model.chain.states, supports, traced
         floats = eqx.filter(model, eqx.is_inexact_array)
         slots = unflatten(floats, np.arange(len(self.values)))
         edges = np.argwhere(transitions(model.chain)).tolist()
@@ -100,8 +128,9 @@ class Catalogue:
             *self._chain(slots.chain, edges, as_rates and is_markov(model.chain)),
             *self._family(slots.emission, "", "emission"),
             *self._initial(slots.initial),
-            *self._effects(slots.effects or {}, edges),
+            *self._effects(slots.effects or {}, edges, model.limits),
         ]
+        self.parameters += self._coefficients(slots, model.targets)
 
     def _edge(self, x: int, y: int) -> str:
         return f"[{self._states[x]}->{self._states[y]}]"
@@ -189,6 +218,7 @@ class Catalogue:
                 role=known.role,
                 source=column if known.role == "sd" else source,
                 gauges=tuple(beside(field, index) for field in known.gauges),
+                ratio=_ratio(family, known),
                 power=0.5 if variances else 1.0,
             )
 
@@ -197,12 +227,14 @@ class Catalogue:
         axes = (self._states,) * (slots.ndim - 2)
         for (*_, i, j), found in self._array(slots, name, path, "real", axes):
             if i >= j:
-                yield found._replace(support="positive" if i == j else "real")
+                yield found._replace(support="positive" if i == j else "real", role="covariance")
 
     def _phases(self, generator: np.ndarray, name: str, path: str) -> Iterator[Parameter]:
         for i, row in enumerate(generator.tolist()):
             ending = -self.values[row].sum()
             self.values[row[i]] = ending if ending > -1e-6 * self.values[row[i]] else 0.0
+            if self._traced and ending < 0:
+                self.values[row[i]] = 1.0
             self.totals.append(Total(row[i], tuple(row), -1))
             for j in np.flatnonzero(self.values[row]):
                 yield Parameter(f"{name}[{i}->{'end' if i == j else j}]", path, row[j], "positive")
@@ -212,13 +244,28 @@ class Catalogue:
             names = [f"initial[{state}]" for state in self._states]
             yield from self._row(dict(zip(slots.tolist(), names, strict=True)), "initial")
 
-    def _effects(self, effects: dict[str, Any], edges: list[list[int]]) -> Iterator[Parameter]:
+    def _effects(
+        self, effects: dict[str, Any], edges: list[list[int]], limits: Limits
+    ) -> Iterator[Parameter]:
         for covariate, slots in effects.items():
-            for x, y in edges:
+            acts = acts_on(limits, covariate, len(slots))
+            for x, y in (edge for edge in edges if acts[tuple(edge)]):
                 name, path = f"effects.{covariate}{self._edge(x, y)}", f"effects[{covariate!r}]"
-                yield Parameter(
-                    name, path, int(slots[x, y]), "real", role="effect", source=covariate
-                )
+                found = Parameter(name, path, int(slots[x, y]), "real", ratio="hazard ratio")
+                yield found._replace(role="effect", source=covariate)
+
+    def _coefficients(self, slots: Any, targets: Sequence[Target]) -> list[Parameter]:
+        """By covariate. Each has the unit of the parameter on which it acts."""
+        by_name, found = {p.name: p for p in self.parameters}, []
+        for name, *_, link in targets:
+            on = by_name.get(name, Parameter(name, "", 0, link))
+            ratio = "hazard ratio" if link == "rates" else on.ratio or _RATIOS.get(link, "ratio")
+            for covariate, slot in slots.regression[name].items():
+                path = f"regression[{name!r}][{covariate!r}]"
+                own = Parameter(f"{covariate}:{name}", path, int(slot), "real", ratio=ratio)
+                own = own._replace(role="coefficient", source=covariate)
+                found.append(own._replace(gauges=on.gauges, power=on.power))
+        return sorted(found, key=lambda p: str(p.source))
 
     def _own(
         self, family: Family, field: dataclasses.Field, prefix: str, place: str, path: str
@@ -255,6 +302,14 @@ class Catalogue:
 
 def _support(known: Declared) -> str:
     return "positive" if known.support == "non-negative" else known.support
+
+
+def _ratio(family: Family, known: Declared) -> str:
+    if not isinstance(family, Waiting):
+        return ""
+    if known.support == "real":
+        return "time ratio" if known.role == "log scale" else ""
+    return {1: "time ratio", -1: "hazard ratio"}.get(known.time_power, "")
 
 
 def _guess(family: Family, field: str, values: np.ndarray) -> str:

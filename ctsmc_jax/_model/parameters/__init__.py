@@ -1,0 +1,1 @@
+"""Every number of a model by name, for `fixed`, `tied`, `regression` and the summary."""
