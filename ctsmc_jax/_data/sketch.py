@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import is_traced
 from .._errors import DataError
+from .clock import Clock
 from .table import Data
 
 
@@ -14,7 +15,7 @@ class Sketch(NamedTuple):
 
     Attributes:
         covariates: The median of each numerical covariate, and each factor's commonest label.
-        time: The median time of a row, on the scale of `Data.times`.
+        time: The median time of a first row, on the scale of the `clock`.
         longest: An age that no stay is seen to pass.
         unit: The unit of time, if the data name one.
     """
@@ -23,6 +24,7 @@ class Sketch(NamedTuple):
     time: float
     longest: float
     unit: str
+    clock: Clock
 
 
 def sketch(data: Data) -> Sketch:
@@ -43,8 +45,8 @@ def sketch(data: Data) -> Sketch:
     opens = visits.first | (False if visits.exact is None else np.roll(visits.exact, 1))
     spans = np.bincount(np.cumsum(opens) - 1, visits.gap)
     earlier = 0.0 if data.elapsed is None else np.nan_to_num(data.elapsed).max()
-    time = _median(np.asarray(visits.time), weights)
-    return Sketch(typical, time, float(spans.max() + earlier), data.labels.unit)
+    time = _median(visits.time[visits.first], np.bincount(visits.subject, weights))
+    return Sketch(typical, time, float(spans.max() + earlier), data.labels.unit, data.labels.clock)
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:

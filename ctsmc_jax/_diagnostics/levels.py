@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._arrays import to_numpy
 from .._data.table import Data
-from .._infer.readings import encode, visit_log_likelihoods
-from .._model.emissions import levels_of
+from .._infer.readings import encode, row_covariates, visit_log_likelihoods
+from .._infer.regressed import part_at
+from .._model.emissions import Emission, levels_of
 from .._model.model import Model
 
 
@@ -18,6 +20,7 @@ class Shown(NamedTuple):
     Attributes:
         seen: The level at each visit, or -1 if it is not known.
         stands_for: The level that is recorded for a state which is known without a reading.
+        is_read: The visits that have a reading.
     """
 
     levels: tuple[Hashable, ...]
@@ -32,9 +35,13 @@ def shown(model: Model, data: Data) -> Shown | None:
     states, levels = model.chain.states, levels_of(model.emission, model.chain.states)
     if levels is None:
         return None
-    chances = np.array(getattr(model.emission, "probs", np.eye(len(states))), float)[None]
+    chances = getattr(emission_by_row(model, data), "probs", np.eye(len(states)))
     values, possible = encode(model, data), np.isfinite(visit_log_likelihoods(model, data))
     read = ~np.isnan(values)
+    # Of a visit's rows, one that has a reading speaks for it.
+    order, row = np.argsort(read, kind="stable"), np.zeros(len(possible), int)
+    row[data.visit_index[order]] = order
+    chances = chances[row] if chances.ndim == 3 else chances[None]
     # A state that every reading rules out, as death may be, is a level of its own.
     ruled_out = np.zeros(len(states), bool) if data.allowed is None else ~data.allowed[read].any(0)
     silent = np.flatnonzero(ruled_out & read.any())
@@ -44,6 +51,11 @@ def shown(model: Model, data: Data) -> Shown | None:
         chances[:, x] = np.arange(len(levels)) == levels.index(states[x])
     stands_for = chances.mean(0).argmax(1)
     seen = np.where(possible.sum(1) == 1, stands_for[possible.argmax(1)], -1)
-    seen[data.visit_index[read]] = values[read]
-    is_read = np.bincount(data.visit_index, read, len(seen)) > 0
-    return Shown(levels, chances, seen, stands_for, is_read)
+    seen[read[row]] = values[row][read[row]]
+    return Shown(levels, chances, seen, stands_for, read[row])
+
+
+def emission_by_row(model: Model, data: Data) -> Emission:
+    """In NumPy. A parameter that depends on covariates has a first axis of rows."""
+    host, covariates = to_numpy(model), row_covariates(model, data)
+    return host.emission if covariates is None else part_at(host, "emission", covariates)

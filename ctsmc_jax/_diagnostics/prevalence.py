@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._data.clock import Clock
 from .._data.frames import to_frame
 from .._data.table import Data, replace
 from .._errors import DataError
 from .._fit.copies import copy_rows, copy_visits
 from .._infer.marginals import filter, smooth
 from .._infer.matching.pair import matched
+from .._mesh.stops import columns_of
+from .._model import family
 from .._model.channels import transitions
 from .._model.model import Model
 from .estimators import aalen_johansen
@@ -92,19 +93,24 @@ def prevalence(model: Model, data: Data, at: Any = None, *, tol: float = 1e-4) -
         [[0. 1.]] [[0.68 0.32]]
     """
     model, data = matched(model, data, compact=True)
+    data = _carried_forward(data)
     visits = data.visits
     since = visits.time - visits.time[visits.first][visits.subject]
     spans = since[np.roll(visits.first, -1)]
     times = np.linspace(0, np.quantile(spans, 0.9), _TIMES) if at is None else _read_times(at)
     weights = np.ones(data.n_subjects) if data.weights is None else data.weights
-    levels, shows = model.chain.states, np.eye(len(model.chain.states))
+    levels, shows = model.chain.states, np.eye(len(model.chain.states))[None]
     if read := shown(model, data):
-        levels, shows, seen = read.levels, read.chances[0], read.seen
+        levels, shows, seen = read.levels, read.chances, read.seen
     else:
         seen = np.full(len(since), -1)
         seen[data.visit_index] = np.asarray(smooth(model, data, tol=tol).probs).argmax(1)
-    forecasts = _forecasts(model, data, since, times, tol)[weights > 0]
-    expected = np.average(forecasts, axis=0, weights=weights[weights > 0]) @ shows
+    # [subject, time]: the visit whose covariates are in force.
+    passed = np.stack([np.bincount(visits.subject, since <= time) for time in times], 1)
+    latest = np.flatnonzero(visits.first)[:, None] + passed.astype(int) - 1
+    forecasts = _forecasts(model, data, latest, times, tol)
+    forecasts = (forecasts[..., None, :] @ shows[latest if len(shows) > 1 else 0])[..., 0, :]
+    expected = np.average(forecasts[weights > 0], axis=0, weights=weights[weights > 0])
     # Visits at one time keep their order, so that a stay of length 0 has someone at risk.
     moments, moment = np.unique(since, return_inverse=True)
     apart = np.cumsum(visits.first | (visits.gap > 0))
@@ -112,10 +118,10 @@ def prevalence(model: Model, data: Data, at: Any = None, *, tol: float = 1e-4) -
     room = within.max() + 1
     asked = np.searchsorted(moments, times, side="right") * room - 1
     observed = aalen_johansen(
-        seen, moment * room + within, visits.subject, weights, asked, shows.shape[1]
+        seen, moment * room + within, visits.subject, weights, asked, len(levels)
     )
     # Past the last row the shares are known only if nobody can move any more.
-    moving = shows[transitions(model.chain).any(1)].any(0)
+    moving = shows[:, transitions(model.chain).any(1)].any((0, 1))
     observed[(times > spans.max()) & (observed[:, moving].sum(1) > _NOBODY)] = np.nan
     at_risk = np.array([weights[spans >= time].sum() for time in times])
     found = Prevalence(times, levels, observed, expected, at_risk)
@@ -136,26 +142,43 @@ def _read_times(at: Any) -> np.ndarray:
     return times.astype(float)
 
 
+def _carried_forward(data: Data) -> Data:
+    """A covariate may be missing at a last row, which the forecasts go past."""
+    visits, count = data.visits, np.arange(len(data.visits.gap))
+    covariates = {
+        name: column[np.maximum.accumulate(np.where(visits.first | ~np.isnan(column), count, 0))]
+        for name, column in visits.covariates.items()
+    }
+    return replace(data, visits=dataclasses.replace(visits, covariates=covariates))
+
+
 def _forecasts(
-    model: Model, data: Data, since: np.ndarray, times: np.ndarray, tol: float
+    model: Model, data: Data, latest: np.ndarray, times: np.ndarray, tol: float
 ) -> Float[np.ndarray, "subject time state"]:
-    """From the first visit alone. Later visits are kept only where a covariate changes."""
-    visits = data.visits
+    """From the first visit alone. Blank ones follow at the times, and where a covariate changes."""
+    visits, begun = data.visits, data.visits.time[data.visits.first]
     kept = visits.first.copy()
-    for name in model.effects or ():
-        column = visits.covariates[name]
-        kept |= (column != np.roll(column, 1)) & ~np.isnan(column)
-    chosen, rows = np.flatnonzero(kept), np.flatnonzero(kept[data.visit_index])
-    first = visits.first[chosen]
-    gap = np.where(first, 0, np.diff(since[chosen], prepend=0))
-    blank = replace(
-        copy_rows(data, rows, visits.first[data.visit_index[rows]]),
-        times=since[data.visit_index[rows]],
-        visit_index=(np.cumsum(kept) - 1)[data.visit_index[rows]].astype(np.int32),
-        visits=dataclasses.replace(copy_visits(data, chosen, first), time=since[chosen], gap=gap),
-        labels=dataclasses.replace(data.labels, clock=Clock()),
+    for name in visits.covariates.keys() & columns_of(model):
+        kept |= visits.covariates[name] != np.roll(visits.covariates[name], 1)
+    kept = np.flatnonzero(kept & (np.arange(len(kept)) <= latest.max(1)[visits.subject]))
+    source, time = np.append(kept, latest), np.append(visits.time[kept], begun[:, None] + times)
+    # Rounding must not bring a time before the visit that is in force at it.
+    time = np.maximum(time, visits.time[source])
+    order = np.lexsort((time, source))
+    source, time, first = (
+        source[order],
+        time[order],
+        visits.first[source[order]] & (order < len(kept)),
     )
-    options = {"initial": model.initial, "start": model.start, "effects": model.effects}
-    open_ended = Model(model.chain, model.emission, centre=model.centre, **options)
-    probs = filter(open_ended, blank, at=times, tol=tol).probs
-    return np.asarray(probs, float).reshape(data.n_subjects, len(times), -1)
+    gap = np.where(first, 0, np.maximum(np.diff(time, prepend=0), 0))
+    own = np.flatnonzero(visits.first[data.visit_index])
+    rows = np.append(np.unique(data.visit_index, return_index=True)[1][source], own)
+    index = np.append(np.arange(len(source)), np.flatnonzero(first)[data.subject_index[own]])
+    blank = replace(
+        copy_rows(data, rows, np.arange(len(rows)) >= len(source)),
+        times=time[index],
+        visit_index=index.astype(np.int32),
+        visits=dataclasses.replace(copy_visits(data, source, first), time=time, gap=gap),
+    )
+    probs = np.asarray(filter(family.replace(model, end="open"), blank, tol=tol).probs, float)
+    return probs[np.argsort(order)[len(kept) :]].reshape(*latest.shape, -1)

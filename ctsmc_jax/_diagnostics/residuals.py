@@ -2,9 +2,11 @@
 is seen, each stay against its law.
 """
 
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -15,8 +17,10 @@ from .._infer.possible import require_possible
 from .._infer.readings import encode
 from .._infer.results import OverTime, places
 from .._model.emissions import Emission
+from .._model.emissions.base import Tails
 from .._model.model import Model
 from .forecasts import flagged, forecasts, given_a_visit, timed_ends, visit_weights
+from .levels import emission_by_row
 from .stays import cox_snell, seen_states, spells_of
 
 if TYPE_CHECKING:
@@ -113,21 +117,44 @@ def residuals(model: Model, data: Data, *, tol: float = 1e-6, seed: int = 0) -> 
     chances = np.where(untested[:, None], np.nan, chances)[visit]
     chances = chances if data.allowed is None else chances * data.allowed
     values, random = encode(model, data), np.random.default_rng(seed)
-    if values.ndim > 1 and (parts := model.emission._margins()):
-        pairs = zip(parts, values.T, strict=True)
-        scores = np.stack([_scores(part, column, chances, random) for part, column in pairs], 1)
+    emission, by_row = model.emission, emission_by_row(model, data)
+    if values.ndim > 1 and emission._margins():
+        parts = zip(emission._margins(), by_row._margins(), values.T, strict=True)
+        scores = np.stack([_scores(*part, chances, random) for part in parts], 1)
     else:
-        scores = _scores(model.emission, values, chances, random)
+        scores = _scores(emission, by_row, values, chances, random)
     return Residuals(where, scores, probs)
 
 
+def _tails(
+    emission: Emission, by_row: Emission, values: np.ndarray, n_states: int, spread: np.ndarray
+) -> Tails:
+    def each(function: Callable[[Any, Any], Any]) -> Any:
+        return jax.tree.map(function, emission, by_row)
+
+    # A parameter that the states share needs their axis once it has one of rows.
+    stated = each(lambda old, new: new[:, None] if np.ndim(new) > np.ndim(old) == 0 else new)
+    if (tails := stated._tails(values, n_states, spread)) is not None:
+        return tails
+    below = np.full((len(values), n_states), np.nan)
+    if hasattr(emission, "cdf"):
+        axes = each(lambda old, new: 0 if np.ndim(new) > np.ndim(old) else None)
+        mapped = eqx.filter_vmap(lambda own, value: own.cdf(value), in_axes=(axes, 0))
+        below = np.asarray(eqx.filter_jit(mapped)(by_row, values), float)
+    return below, 1 - below
+
+
 def _scores(
-    emission: Emission, values: np.ndarray, chances: np.ndarray, random: np.random.Generator
+    emission: Emission,
+    by_row: Emission,
+    values: np.ndarray,
+    chances: np.ndarray,
+    random: np.random.Generator,
 ) -> Float[np.ndarray, " row"]:
     from scipy.special import ndtri
 
     spread = random.random((len(values), 1))
-    tails = np.clip(emission._tails(np.nan_to_num(values), chances.shape[1], spread), 0, 1)
+    tails = np.clip(_tails(emission, by_row, np.nan_to_num(values), chances.shape[1], spread), 0, 1)
     with np.errstate(invalid="ignore", divide="ignore"):
         low, high = ((chances * tail).sum(1) / chances.sum(1) for tail in tails)
         # The smaller tail keeps its digits.

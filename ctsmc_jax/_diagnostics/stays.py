@@ -24,6 +24,7 @@ class Spells(NamedTuple):
         stay: The visit at which its stay was first seen.
         to: The state into which it ends with a jump, or -1.
         start, end: The stay's age; NaN if it was under way for an unknown time.
+        born: The time at which that age was 0.
     """
 
     visit: Int[np.ndarray, " spell"]
@@ -32,6 +33,7 @@ class Spells(NamedTuple):
     to: Int[np.ndarray, " spell"]
     start: Float[np.ndarray, " spell"]
     end: Float[np.ndarray, " spell"]
+    born: Float[np.ndarray, " spell"]
 
     def some(self, chosen: np.ndarray) -> "Spells":
         return Spells(*(column[chosen] for column in self))
@@ -65,8 +67,10 @@ def spells_of(model: Model, data: Data, state: Int[np.ndarray, " visit"]) -> Spe
     born = (visits.time - np.where(visits.first, elapsed[visits.subject], 0))[stay]
     # Stays of one length must tie, though they are differences of unlike times.
     digits = 12 - int(np.ceil(np.log10(np.abs(visits.time).max() or 1)))
-    ages = (np.round(visits.time[v] - born[visit - 1], digits) for v in (visit - 1, visit))
-    spells = Spells(visit, stay[visit - 1], x, np.where(jumped[visit], y, -1), *ages)
+    start, end = (np.round(visits.time[v] - born[visit - 1], digits) for v in (visit - 1, visit))
+    spells = Spells(
+        visit, stay[visit - 1], x, np.where(jumped[visit], y, -1), start, end, born[visit - 1]
+    )
     return spells.some(
         transitions(model.chain)[x].any(1) & (jumped[visit] | (visits.gap[visit] > 0))
     )
@@ -94,7 +98,10 @@ def cox_snell(
         covariates={name: column[held] for name, column in visits.covariates.items()},
         elapsed=elapsed,
     )._relabelled(clock=data.labels.clock)
+    targets = tuple(target for target in model.targets if target.part == "chain")
+    regression = {each.name: (model.regression or {})[each.name] for each in targets} or None
     blind = replace(model, emission=Observed(), initial=None, end="open")
+    blind = replace(blind, regression=regression, targets=targets)
     hazards = -np.asarray(log_likelihood(blind, alone, tol=tol, per_subject=True), float)
     exits = np.roll(visits.first, -1)[last.visit] & (model.end == "exit")
     return last, np.maximum(hazards, 0), (last.to < 0) & ~exits

@@ -40,6 +40,7 @@ def hazards(
     *,
     edges: Any = None,
     covariates: Any = None,
+    start_time: Any = None,
     data: Data | None = None,
     level: float = 0.95,
     robust: bool = False,
@@ -55,6 +56,8 @@ def hazards(
         edges: The transitions to show, as pairs (from, to). The default is all.
         covariates: `{name: value}`, or a row of a frame. Those not named are typical of the data:
             the median, or the commonest label. The title states them all.
+        start_time: Under a trend, the time at which the stay begins; the trend runs on as it ages.
+            The default is the median time of a first row.
         data: The data that say what is typical. Only a fit that was loaded needs them.
         level: The band's confidence level.
         robust: Whether the band comes from the sandwich covariance.
@@ -70,7 +73,7 @@ def hazards(
         'age of the stay'
     """
     require_result(fit, Fit, "ct.fit")
-    chain, subject = fit.model.chain, subject_of(fit, data, covariates)[1]
+    chain, subject = fit.model.chain, subject_of(fit, data, covariates, start_time)[1]
     pairs = np.argwhere(transitions(chain)).tolist()
     if edges is not None:
         pairs = [list(edge_index(edge, chain.states, "edges")) for edge in edges]
@@ -119,15 +122,19 @@ def _rates(
     model: Model, subject: Subject, pairs: list[list[int]], ages: dict[int, np.ndarray]
 ) -> np.ndarray:
     """[pair, age]: each transition's hazard at the ages of the state that it leaves."""
-    ratios = np.exp(subject.log_ratios(model))
-    rates = {x: np.asarray(transition_hazards(model.chain, own))[:, x] for x, own in ages.items()}
-    return np.array([rates[x][:, y] * ratios[x, y] for x, y in pairs])
+    chain, rates = subject.chain(model), {}
+    for x, own in ages.items():
+        with np.errstate(over="ignore", invalid="ignore"):
+            rates[x] = (
+                np.asarray(transition_hazards(chain, own)) * np.exp(subject.log_ratios(model, own))
+            )[:, x]
+    return np.array([rates[x][:, y] for x, y in pairs])
 
 
 def _spans(model: Model, subject: Subject, pairs: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
     """For each pair, the age by which its state's stays are over, and its mean hazard till then."""
     edges, ends, sizes = transitions(model.chain), {}, {}
-    for x, own in channels(model.chain).by_source().items():
+    for x, own in channels(subject.chain(model)).by_source().items():
         ways = [[x, y] for y in np.flatnonzero(edges[x]).tolist()]
         centre = min(law._log_typical_age() for law in own.laws)
         centre -= subject.log_ratios(model)[x, edges[x]].mean()

@@ -9,7 +9,7 @@ from .._data.labels import listing
 from .._data.table import Data
 from .._errors import ModelError
 from .._fit.result import Fit
-from .._model.chains import Chain, CompetingRisks
+from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import channels
 from .._model.model import Model
 from .._model.waiting import Waiting
@@ -52,6 +52,7 @@ def laws(
     *,
     at: Any = None,
     covariates: Any = None,
+    start_time: Any = None,
     data: Data | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -64,6 +65,7 @@ def laws(
         kind: What to show of each.
         at: The ages. The default spans the stays, as far as any data reach.
         covariates: For a model or a fit, as in `hazards`. The default is a typical subject.
+        start_time: The time at which a trend is held, by default the median of the first rows.
         data: The data that say what is typical, and the unit of time. A new fit knows them.
         ax: Axes on which to draw them all.
 
@@ -79,16 +81,17 @@ def laws(
     text, unit, longest, racing = "", "", np.inf, False
     if isinstance(source, Chain | CompetingRisks | Model | Fit):
         known = source if isinstance(source, Model | Fit) else Model(source)
-        model, subject = subject_of(known, data, covariates)
+        model, subject = subject_of(known, data, covariates, start_time)
         lines, racing = (
-            _of_chain(model, subject.log_ratios(model)),
+            _of_chain(subject.chain(model), subject.log_ratios(model)),
             channels(model.chain).weight is None,
         )
         text, unit, longest = subject.caption, subject.sketch.unit, subject.sketch.longest or np.inf
+        text += "; the trend held there" * bool(model.trend)
         if model.effects and not racing:
-            text = "the waits before any effect on the hazards, which plot.hazards shows"
-    elif covariates is not None or data is not None:
-        raise ModelError("covariates and data go with a model or a fit; leave them out")
+            text += "; before any effects, which plot.hazards shows"
+    elif any(option is not None for option in (covariates, start_time, data)):
+        raise ModelError("covariates, start_time and data go with a model or a fit; leave them out")
     else:
         lines = _of_laws(source)
     curves = Curves([law_curve(line.law, *_LOG_AGES) for line in lines], *_LOG_AGES)
@@ -144,8 +147,8 @@ def _of_laws(source: Any) -> list[_Line]:
     return [_Line(index, *item) for index, item in enumerate(named.items())]
 
 
-def _of_chain(model: Model, log_ratios: np.ndarray) -> list[_Line]:
-    chain, ways, lines = model.chain, channels(model.chain), []
+def _of_chain(chain: AnyChain, log_ratios: np.ndarray) -> list[_Line]:
+    ways, lines = channels(chain), []
     for x, law, route in zip(ways.source, ways.laws, ways.route, strict=True):
         directed = isinstance(chain, CompetingRisks) or isinstance(chain.waiting[x], dict)
         label = (

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import to_numpy
+from .._data.clock import Clock
 from .._data.factors import split_indicator
 from .._data.labels import as_number, listing, match, quote, suggestion
 from .._data.sketch import Sketch, sketch
@@ -11,28 +13,46 @@ from .._data.table import Data
 from .._errors import DataError, ModelError, warn
 from .._fit.result import Fit
 from .._infer.matching.covariates import knowing_levels, with_indicators
+from .._mesh.stops import columns_of
 from .._model.centre import from_centre
+from .._model.chains import AnyChain
 from .._model.model import Model
+from .._model.regression import at_covariates, covariates_of, regressors
+from .._model.trend import Trend, trend_names, trend_values
 
-_NO_DATA = Sketch({}, 0.0, np.inf, "")
+_NO_DATA = Sketch({}, 0.0, np.inf, "", Clock())
 
 
 class Subject(NamedTuple):
-    """The `values` of a model's covariates, a `caption` that states them, and the data's sketch."""
+    """The `values` of a model's covariates, and the `time` on its trend's clock at which the stay
+    begins; a `caption` that states them, and the data's sketch."""
 
     values: dict[str, float]
+    time: float
     caption: str
     sketch: Sketch
 
-    def log_ratios(self, model: Model) -> np.ndarray:
-        """[from, to]: the log of the factor on each hazard."""
-        logs = np.zeros((len(model.chain.states),) * 2)
+    def chain(self, model: Model) -> AnyChain:
+        """With the parameters of this subject, before any effects."""
+        # What acts only on readings or on the first state is nothing to the chain.
+        values = dict.fromkeys(regressors(model), 0.0) | self.values
+        return at_covariates(to_numpy(model), values).chain
+
+    def log_ratios(self, model: Model, ages: Any = 0.0) -> np.ndarray:
+        """[*age, from, to]: the log of the factor on each hazard."""
+        values, logs = self.values, np.zeros(np.shape(ages) + (len(model.chain.states),) * 2)
+        if model.trend:
+            values = values | trend_values(model.trend, self.time + ages, after=np.equal(ages, 0))
         for name, effect in (model.effects or {}).items():
-            logs += np.asarray(effect) * from_centre(model.centre, name, self.values[name])
+            logs += np.multiply.outer(
+                from_centre(model.centre, name, values[name]), np.asarray(effect)
+            )
         return logs
 
 
-def subject_of(source: Fit | Model, data: Data | None, covariates: Any) -> tuple[Model, Subject]:
+def subject_of(
+    source: Fit | Model, data: Data | None, covariates: Any, start_time: Any
+) -> tuple[Model, Subject]:
     """The model, with indicators for the levels of the data's factors, and whom to draw it for."""
     model = source.model if isinstance(source, Fit) else source
     known = getattr(source, "_sketch", None) or _NO_DATA
@@ -41,7 +61,8 @@ def subject_of(source: Fit | Model, data: Data | None, covariates: Any) -> tuple
     if not (covariates is None or hasattr(covariates, "items")) or hasattr(covariates, "columns"):
         raise DataError("covariates must be one subject's, as {name: value} or a row of a frame")
     given = {} if covariates is None else dict(covariates.items())
-    names, columns = list(model.effects or ()), {*given, *known.covariates}
+    names = [name for name in covariates_of(model) if name not in trend_names(model.trend)]
+    columns = {*given, *known.covariates}
     columns |= model.known_levels.by_factor.keys()
     parts = {name: split_indicator(name, columns.__contains__) for name in names}
     values, stated, guessed = {}, {}, []
@@ -62,15 +83,34 @@ def subject_of(source: Fit | Model, data: Data | None, covariates: Any) -> tuple
             f"covariates names {quote(name)}, but the model has effects of "
             f"{listing(names) or 'none'}{suggestion(name, names)}"
         )
+    # Only what acts on the chain is in the picture.
+    acting = {
+        each for k, (column, _) in parts.items() if k in columns_of(model) for each in (k, column)
+    }
+    terms = [_term(name, value) for name, value in stated.items() if name in acting]
+    guessed, time = [name for name in guessed if name in acting], 0.0
+    if model.trend:
+        time = known.time + known.clock.epoch() if start_time is None else _time(start_time)
+        terms.append(f"stay begun at time {time:.6g}")
+        guessed += ["start_time"] * (start_time is None and known is _NO_DATA)
+    elif start_time is not None:
+        raise ModelError("start_time is a time on a trend's clock, but the model has no trend")
     if guessed:
         warn(
             f"without the data there is no typical value of {listing(guessed)}, so the picture is "
             "of the baseline; pass data=, or name a subject with covariates="
         )
-    typical = not guessed and known is not _NO_DATA and not given.keys() & stated.keys()
-    terms = (_term(name, value) for name, value in stated.items())
-    caption = f"for {'a typical subject: ' * typical}{', '.join(terms)}" if stated else ""
-    return model, Subject(values, caption, known)
+    typical = not guessed and known is not _NO_DATA and not given.keys() & acting
+    caption = f"for {'a typical subject: ' * typical}{', '.join(terms)}" if terms else ""
+    return model, Subject(values, time, caption, known)
+
+
+def _time(start_time: Any) -> float:
+    try:
+        (time,) = Trend([start_time]).knots
+    except ModelError:
+        raise ModelError(f"start_time is {quote(start_time)}; give a number or a date") from None
+    return time
 
 
 def _number(name: str, value: Any) -> float:

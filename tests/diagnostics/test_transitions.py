@@ -1,5 +1,6 @@
 """Cox-Snell residuals and expected transitions, against closed forms and quadrature."""
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -95,3 +96,51 @@ def test_expected_readings_allow_for_misreading_a_missing_one_and_exact_death():
     assert_allclose(check.expected[0], [*alive, -np.log(first[:2].sum())])
     assert_allclose(check.expected[1, 2], -np.log((later @ step)[:2].sum()))
     assert check.to_frame().observed.sum() == 2
+
+
+def test_stays_are_judged_under_a_regression_and_a_trend():
+    """The onset's scale grows with x, and death is three times as likely after time 0.7."""
+    options = {"regression": {"scale[0->1]": {"x": 0.3}}, "trend": ct.Trend([0.7])}
+    model = ct.Model(RACE, effects={"trend1": {(0, 2): np.log(3)}}, **options)
+    onset = [rise(1, a, b, 0) * np.exp(-0.3 * 0.6 * x) for a, b, x, _ in SPELLS]
+    early = rise(2, 0, 0.7, 0) * np.array([1, 0, 0, 0, 1])
+    death = 3 * np.array([rise(2, a, b, 0) for a, b, *_ in SPELLS]) - 2 * early
+    check = ct.transition_check(model, HISTORY)
+    assert_allclose(check.expected[0, 1:], np.array([onset, death]) @ [1, 1, 1, 1, 2])
+    a, b, c, d, e = onset + death
+    assert_allclose(ct.residuals(model, HISTORY).residuals[[1, 3, 6, 8]], [a, b, c + d, e])
+
+
+def test_visits_are_judged_under_a_regression_and_a_trend():
+    """Misreading is likelier with x, and every rate doubles at time 5.5."""
+    effects = {"trend1": np.full((3, 3), np.log(2))}
+    options = {"regression": {"emission.probs[0,1]": {"x": 1.0}}, "trend": ct.Trend([5.5])}
+    model = ct.Model(MORTAL.chain, MORTAL.emission, initial=[1, 0, 0], effects=effects, **options)
+    data = ct.Data([5, 6, 0, 1], [0, 1, 0, 0], subjects=[*"aabb"], covariates={"x": [0, 1, 0, 0]})
+    late, early = (linalg.expm(time * RATES)[0] for time in (1.5, 1))
+    misread = np.vstack([np.array([0.9, 0.1 * np.e, 0]) / (0.9 + 0.1 * np.e), MISREAD[1:]])
+    expected = late @ misread + early @ MISREAD
+    assert_allclose(ct.transition_check(model, data).expected[0], expected)
+    assert_allclose(ct.prevalence(model, data, [1]).expected[0], expected / 2)
+    below = (late @ misread)[:2] @ [1, np.random.default_rng(0).random(4)[1]]
+    assert_allclose(ct.residuals(model, data).residuals[1], stats.norm.ppf(below))
+
+
+class Logistic(ct.Emission):
+    mean: jax.Array
+
+    def log_prob(self, value):
+        return jax.scipy.stats.logistic.logpdf(value - self.mean)
+
+    def cdf(self, value):
+        return jax.nn.sigmoid(value - self.mean)
+
+
+def test_residuals_take_each_rows_own_parameters():
+    parts = ct.Independent(ct.Normal(mean=[0, 0, 0], sd=2), Logistic([1, 1, 1]))
+    regression = {"emission.parts[0].sd": {"x": 0.5}, "emission.parts[1].mean": {"x": 2.0}}
+    model = ct.Model(MORTAL.chain, parts, initial=[1, 0, 0], regression=regression)
+    x, *values = np.random.default_rng(0).normal(size=(3, 4))
+    found = ct.residuals(model, ct.Data(range(4), np.transpose(values), covariates={"x": x}))
+    own = stats.norm.ppf(stats.logistic.cdf(values[1] - 1 - 2 * x))
+    assert_allclose(found.residuals.T, [values[0] / 2 / np.exp(x / 2), own])

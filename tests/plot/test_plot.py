@@ -214,3 +214,15 @@ def test_unlike_hazards_get_panels_that_span_their_own_stays():
     # The jump at time 9 is a step, and not a slope from time 0.
     outline = ct.plot.probabilities(ct.smooth(model, data), data).collections[0].get_paths()[0]
     assert outline.contains_point((8.9, 0.99))
+
+
+def test_hazards_follow_a_regression_and_a_trend():
+    options = {"regression": {"rate[0->1]": {"x": 0.5}}, "trend": ct.Trend([12])}
+    chain, effects = ct.Chain.from_generator([[0, 1], [2, 0]]), {"trend1": {(0, 1): 1.0}}
+    data = ct.Data([9, 10, 11, 14], [0, 1, 0, 1], covariates={"x": 2})
+    fit = ct.fit(ct.Model(chain, effects=effects, **options), data, fixed=["x:", "effects", "rate"])
+    ax = ct.plot.hazards(fit, [1, 4], edges=[(0, 1)])
+    close(np.log(ax.lines[0].get_ydata()), [1, 2], 1e-9)
+    assert ax.get_title() == "for a typical subject: x = 2, stay begun at time 9"
+    ax = ct.plot.laws(fit.model, "hazard", covariates={"x": 4}, start_time=13)
+    close(np.log(ax.lines[0].get_ydata()), 3, 1e-6)

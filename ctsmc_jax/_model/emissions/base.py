@@ -56,15 +56,12 @@ class Emission(Family):
             table = _compiled_log_prob(self, padded, n_states)
         return np.asarray(table, np.float64)[: len(values)]
 
-    def _tails(self, values: np.ndarray, n_states: int, spread: np.ndarray) -> Tails:
-        """The probability below each reading and above it, or NaN if that is not known.
+    def _tails(self, values: np.ndarray, n_states: int, spread: np.ndarray) -> Tails | None:
+        """On the host: the probability below each reading and above it, if it has a closed form.
 
-        The share `spread[row, 0]` of a discrete reading's own probability counts as below it.
+        The share `spread[row, 0]` of a discrete reading's own probability counts as below it. A
+        parameter may have an axis of rows before that of the states.
         """
-        below = np.full((len(values), n_states), np.nan)
-        if cdf := getattr(self, "cdf", None):
-            below = np.asarray(jax.vmap(cdf)(values), float)
-        return below, 1 - below
 
     def _reading_shape(self, n_states: int) -> tuple[tuple[int, ...], str] | None:
         """The shape of one reading and its description, or None if any will do."""

@@ -93,9 +93,12 @@ class Categorical(ScalarEmission):
 
 
 def level_tails(
-    probs: Float[np.ndarray, "state level"], values: np.ndarray, spread: np.ndarray
+    probs: Float[np.ndarray, "*row state level"], values: np.ndarray, spread: np.ndarray
 ) -> Tails:
     """`Emission._tails`, for the positions of levels with these probabilities."""
-    level = values.astype(int)
-    below = probs.T.cumsum(0)[level] - (1 - spread) * probs.T[level]
+    level, shape = values.astype(int)[:, None, None], (-1, *probs.shape[-2:])
+    own, so_far = (
+        np.take_along_axis(p.reshape(shape), level, 2) for p in (probs, probs.cumsum(-1))
+    )
+    below = so_far[..., 0] - (1 - spread) * own[..., 0]
     return below, 1 - below
