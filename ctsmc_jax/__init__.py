@@ -46,13 +46,13 @@ if _typing.TYPE_CHECKING:
     from ._paths.sampling import sample_paths
     from ._paths.simulate import simulate
     from ._paths.viterbi import viterbi
-    from ._predict.predict import (
+    from ._predict.over_time import (
+        expected_entries,
         first_passage,
-        mean_stays,
-        occupancy,
         time_in_states,
         transition_probs,
     )
+    from ._predict.summaries import jump_probs, mean_passage, mean_stays, occupancy
 
 __all__ = [
     "AccuracyError",
@@ -84,14 +84,17 @@ __all__ = [
     "Waiting",
     "Weibull",
     "currents",
+    "expected_entries",
     "filter",
     "first_passage",
     "fit",
     "jump_counts",
+    "jump_probs",
     "likelihood_ratio_test",
     "load",
     "log_likelihood",
     "make_mesh",
+    "mean_passage",
     "mean_stays",
     "mesh_error",
     "minibatches",
@@ -133,13 +136,13 @@ _HOMES = {
     "_infer.marginals": ("filter", "smooth"),
     "_mesh.mesh": ("Mesh",),
     "_paths.path": ("Path",),
-    "_predict.predict": (
+    "_predict.over_time": (
+        "expected_entries",
         "first_passage",
-        "mean_stays",
-        "occupancy",
         "time_in_states",
         "transition_probs",
     ),
+    "_predict.summaries": ("jump_probs", "mean_passage", "mean_stays", "occupancy"),
     "_infer.meshing": ("make_mesh", "mesh_error"),
     "_paths.sampling": ("sample_paths",),
     "_model.trend": ("Trend",),

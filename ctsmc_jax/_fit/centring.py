@@ -50,7 +50,7 @@ class Centring:
         self._given, model = layout, layout.model
         self._origin = dict(model.centre or {})
         far = _far_covariates(model, data)
-        movable = _movable(layout, list(far))
+        movable = movable_covariates(layout, list(far))
         self._remote = {k: at for k, (at, sds) in far.items() if k not in movable and sds > _REMOTE}
         self._levers = {name: far[name][1] for name in movable}
         self._centre = self._origin | {name: far[name][0] for name in movable}
@@ -166,7 +166,7 @@ def _far_covariates(model: Model, data: Data) -> dict[str, tuple[float, float]]:
     return found
 
 
-def _movable(layout: Layout, names: list[str]) -> list[str]:
+def movable_covariates(layout: Layout, names: list[str]) -> list[str]:
     """The covariates whose origin makes no difference to the models that theta can give."""
     if not names:
         return []

@@ -13,6 +13,7 @@ from .._data.sketch import Sketch
 from .._errors import ModelError
 from .._model.model import Model
 from .._model.parameters.naming import select
+from .draws import NormalDraws, unless_flat
 from .parameters.free import Layout, on_device
 from .parameters.links import LINKS, SCALE_OF_SUPPORT, Interval, differences, standard_errors, wald
 from .summary import Summary, counted, summarise
@@ -101,8 +102,10 @@ class Fit:
         *,
         scale: Literal["identity", "log", "logit"] | None = None,
         robust: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
     ) -> Interval:
-        """The `.estimate`, `.se`, `.lower` and `.upper` of a quantity, by the delta method.
+        """The `.estimate`, `.se`, `.lower` and `.upper` of a quantity.
 
         Args:
             quantity: A parameter's name, a prefix of several, or a function from a model to
@@ -111,11 +114,24 @@ class Fit:
             scale: Where the interval is symmetric: "log" keeps it positive and "logit" within
                 0 and 1. The default is a parameter's own scale, and "identity" for a function.
             robust: Whether to use `robust_covariance`.
+            draws: In place of the delta method, take the sd and the quantiles of the quantity over
+                this many normal draws of the parameters, such as 1000. They need no `scale`.
+            seed: The random seed of the draws.
         """
         if scale is not None and scale not in LINKS:
             raise ModelError(f"scale is {scale!r}; use one of {list(LINKS)}")
+        normal = None
+        if draws is not None:
+            spread = self._spread(robust)
+            normal = NormalDraws(self._layout, self._theta, self._steps, spread, draws, seed)
         if isinstance(quantity, str):
-            return self._named_interval(quantity, level, scale, robust)
+            found = self._named_interval(quantity, level, scale, robust)
+            slots = [p.slot for p in select(quantity, self._layout.parameters, "interval")]
+            return (
+                unless_flat(normal.of_parameters(np.squeeze(slots), level), found.se)
+                if normal
+                else found
+            )
         if not callable(quantity):
             raise ModelError(
                 f"the quantity is {quantity!r:.80}; give a parameter's name, or a function of the "
@@ -126,8 +142,12 @@ class Fit:
             return np.asarray(quantity(on_device(self._layout.build(theta))), float)
 
         with jax.enable_x64(True):
+            if normal and not self._flat.size:
+                return normal.of_function(quantity, level)
             estimate, jacobian = at(self._theta), self._jacobian(at)
-        errors = standard_errors(estimate, jacobian, self._spread(robust), self._flat)
+            errors = standard_errors(estimate, jacobian, self._spread(robust), self._flat)
+            if normal:
+                return unless_flat(normal.of_function(quantity, level), errors)
         return wald(estimate, errors, scale or "identity", level)
 
     def to_frame(self, level: float = 0.95, *, robust: bool = False) -> "pd.DataFrame":

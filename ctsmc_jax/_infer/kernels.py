@@ -27,6 +27,7 @@ class Posterior(NamedTuple):
     gap_time: Float[AnyArray, "stop state"]
     time: Float[AnyArray, "subject state"]
     jumps: Float[AnyArray, "subject state state"]
+    gap_entries: Float[AnyArray, "stop state"]
 
 
 def ratio(part: AnyArray, whole: AnyArray) -> AnyArray:
@@ -71,5 +72,5 @@ def smoothing(sweep: Sweeper) -> Outcome:
     xp, stops = namespace(seen), sweep.problem.query.stops
     gap = xp.where(stops.gap > 0, stops.gap, 1)[:, None]
     checked = xp.concatenate([probs, time / gap, xp.arcsinh(entries)], 1)
-    answer = Posterior(probs, time, summed(time, stops.subject, len(jumps)), jumps)
+    answer = Posterior(probs, time, summed(time, stops.subject, len(jumps)), jumps, entries)
     return Outcome(sweep.problem.totals(seen), checked, answer)

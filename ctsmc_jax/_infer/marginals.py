@@ -101,7 +101,7 @@ def smooth(
     record = make_record(model, data, at)
     outcome = solve("smooth", smoothing, model, data, record, mesh, tol)
     valid = possible_subjects(model, data, record, outcome)
-    probs, _, time, jumps = outcome.answer
+    probs, _, time, jumps, _ = outcome.answer
     xp = namespace(valid)
     return Smoothed(
         places(model, data, at),

@@ -23,7 +23,7 @@ from .kernels import Kernel, filtering
 from .matching.pair import matched
 from .precision import check_tol, on_host, widened
 from .query import make_query
-from .scenario import Covariates, scenario
+from .scenario import Covariates, scenarios
 from .solve import choose, delivered, host_problem, in_a_program, plan, require_concrete, solve
 
 # A mesh that was refined for one model is checked again for the others, this often at most.
@@ -74,7 +74,15 @@ def _checked_for_all(
     )
 
 
-def make_mesh(model: Any, data: Any, tol: float = 1e-6, *, covariates: Covariates = None) -> Mesh:
+def make_mesh(
+    model: Any,
+    data: Any,
+    tol: float = 1e-6,
+    *,
+    covariates: Covariates = None,
+    elapsed: Any = None,
+    start_time: Any = None,
+) -> Mesh:
     """A mesh on which the log-likelihood errs by less than `tol` for each row.
 
     State probabilities on it are good to ten times `tol`. It also serves nearby parameters, and
@@ -86,6 +94,8 @@ def make_mesh(model: Any, data: Any, tol: float = 1e-6, *, covariates: Covariate
         data: The `Data`, or the times of a prediction.
         tol: The bound on the log-likelihood's error divided by the number of rows.
         covariates: For the predictions of a model with effects: the values to make it for.
+        elapsed: For predictions, as they take it.
+        start_time: Likewise.
 
     Returns:
         The `Mesh`, to pass as a verb's third argument under `jit`, `grad` and `vmap`.
@@ -104,16 +114,18 @@ def make_mesh(model: Any, data: Any, tol: float = 1e-6, *, covariates: Covariate
     models = list(model) if isinstance(model, (Sequence, Iterator)) else [model]
     if not models:
         raise ModelError("the list of models is empty; give make_mesh at least one")
-    require_concrete("make_mesh", models, data, covariates)
+    who = covariates, elapsed, start_time
+    require_concrete("make_mesh", models, data, who)
     check_tol(tol)
-    if isinstance(data, Data) and covariates is not None:
+    if not isinstance(data, Data):
+        pairs = [pair for each in models for pair in scenarios(each, data, *who)]
+    elif any(each is not None for each in who):
         raise ModelError(
-            "covariates= is for a mesh of predictions; data bring their own, so drop it"
+            "covariates=, elapsed= and start_time= are for a mesh of predictions; data bring "
+            "their own, so drop them"
         )
-    pairs = [
-        matched(*((each, data) if isinstance(data, Data) else scenario(each, data, covariates)))
-        for each in models
-    ]
+    else:
+        pairs = [matched(each, data) for each in models]
     mesh, exact = _checked_for_all(pairs, tol, filtering)
     if float_dtype() == np.float64:
         return mesh

@@ -7,8 +7,11 @@ from .._arrays import AnyArray, module_of
 
 def reachable(edges: AnyArray) -> AnyArray:
     """[x, y]: whether y can be reached from x along any number of edges, none included."""
-    xp, reach = module_of(edges), edges | np.eye(len(edges), dtype=bool)
-    for _ in range((len(edges) - 1).bit_length()):
+    xp, reach = (
+        module_of(edges),
+        edges | np.broadcast_to(np.eye(edges.shape[-1], dtype=bool), edges.shape),
+    )
+    for _ in range((edges.shape[-1] - 1).bit_length()):
         paths = reach.astype(np.float32)
         reach = (paths @ paths if xp is np else xp.matmul(paths, paths, precision="highest")) > 0
     return reach

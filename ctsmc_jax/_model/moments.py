@@ -72,7 +72,7 @@ def _race(laws: Laws, log_factors: Array | None) -> tuple[Float[Array, " law"], 
     edges = [law._edges(log_factor) for law, log_factor in zip(laws, logs, strict=True)]
     rule = panels(jnp.concatenate(edges), jnp.stack([own.max() for own in edges]).min())
     hazards, slopes = cumulative_hazards(laws, rule.log_ages, log_factors)
-    shares, mean = _outcome(rule, hazards.sum(0), hazards[:, 0], slopes)
+    shares, mean = shares_and_mean(rule, hazards.sum(0), hazards[:, 0], slopes)
     return (shares if len(laws) > 1 else jnp.ones_like(shares)), mean
 
 
@@ -90,10 +90,10 @@ def _draw(
     scaled, slopes = cumulative_hazards(laws, rule.log_ages, log_factors)
     slopes *= (weights[None] * jnp.exp(log_survivor_ratios(weights[None], hazards.T))).T
     early = weights * scaled[:, 0]  # so few have left that the weights still hold
-    return _outcome(rule, early.sum() + rule.running_integral(slopes.sum(0)), early, slopes)
+    return shares_and_mean(rule, early.sum() + rule.running_integral(slopes.sum(0)), early, slopes)
 
 
-def _outcome(
+def shares_and_mean(
     rule: Panels,
     hazard: Float[Array, " point"],
     early: Float[Array, " law"],

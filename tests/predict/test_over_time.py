@@ -6,9 +6,8 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import ctsmc_jax as ct
+from tests.infer.examples import JUMP, close, erlang, markov
 from tests.oracles.phases import Phases
-
-from .examples import JUMP, close, erlang, markov
 
 AT = np.array([2.5, 0, 0.3, 2.5, 7])
 OCCUPANCIES = [
