@@ -18,14 +18,14 @@ from .._data.labels import Labels
 from .._data.table import Data
 from .._errors import AccuracyError, ModelError
 from .._mesh.comparison import Outcome, Totals
-from .._mesh.mesh import Mesh, tol_of
+from .._mesh.mesh import Mesh, require_mesh, tol_of
 from .._mesh.stops import make_record
 from .._model.model import Model
 from .kernels import smoothing
 from .matching.pair import matched
 from .possible import require_possible
 from .precision import check_tol, on_host, widened
-from .solve import choose, delivered, host_problem, plan
+from .solve import checked_division, choose, delivered, host_problem, plan
 from .sweeper import Sweeper
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ _MOST_ANGLES = 3**10
 _CHECKED, _AT_ONCE = np.array([0.02, 0.15, 0.8, 2.6]), 32
 # A share of the tolerance below which the transform is left out.
 _NEGLIGIBLE = 1e-3
+# The angle that gives a count's mean and variance, and the widest spread that is searched whole.
+_SMALL_ANGLE, _WIDEST_SPREAD = 1e-5, 3.5
 
 
 class JumpCounts(eqx.Module):
@@ -142,6 +144,20 @@ def _windows(transform: _Transform, tol: float) -> tuple[np.ndarray, np.ndarray]
     )
 
 
+def _sweeper(model: Model, data: Data, mesh: Mesh | None, tol: float) -> Sweeper:
+    """On the mesh if it serves, and else on cells that are checked for counts."""
+    model, data = widened((model, data))
+    record = make_record(model, data)
+    problem = host_problem(model, data, record)
+    if (division := checked_division(mesh, problem, data, record, tol)) is None:
+        planner = plan(problem, data, record, tol)
+        if planner.large:  # expected jumps in each gap are a check at a fifth of the price
+            division = choose(problem, planner, smoothing, lean=True).division
+        else:
+            division = choose(problem, planner, _checking).finer
+    return Sweeper(problem, division, again=True)
+
+
 def jump_counts(
     model: Model, data: Data, mesh: Mesh | None = None, *, tol: float = 1e-6
 ) -> JumpCounts:
@@ -158,18 +174,15 @@ def jump_counts(
     check_tol(tol)
     tol = tol_of(mesh, tol)
     with on_host():
-        model, data = widened((model, data))
-        record = make_record(model, data)
-        problem = host_problem(model, data, record)
-        planner = plan(problem, data, record, tol)
-        if planner.large:  # expected jumps in each gap are a check at a fifth of the price
-            division = choose(problem, planner, smoothing, lean=True).division
-        else:
-            division = choose(problem, planner, _checking).finer
-        transform = _Transform(Sweeper(problem, division, again=True))
-        if not transform.possible.all():
-            require_possible(model, data)
-        least, window = _windows(transform, tol)
+        probs, remaining = _counts(_sweeper(model, data, None, tol), data, tol)
+    return JumpCounts(delivered(probs), delivered(remaining), data.labels)
+
+
+def _counts(sweep: Sweeper, data: Data, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    transform = _Transform(sweep)
+    if not transform.possible.all():
+        require_possible(sweep.problem.model, data)
+    least, window = _windows(transform, tol)
     width = int(least.max()) + window.shape[1]
     if width > MAX_JUMPS or width * len(least) > MAX_COUNT_ENTRIES:
         raise AccuracyError(
@@ -182,4 +195,31 @@ def jump_counts(
     tails = np.cumsum(probs[:, ::-1], axis=1)[:, ::-1]
     kept = max(int(np.argmax(tails.max(0) < tol / 2)), 1)
     probs[~transform.possible] = tails[~transform.possible] = np.nan
-    return JumpCounts(delivered(probs[:, :kept]), delivered(tails[:, kept]), data.labels)
+    return probs[:, :kept], tails[:, kept]
+
+
+def likeliest_counts(model: Model, data: Data, mesh: Mesh | None, tol: float) -> np.ndarray:
+    """The mode of each subject's count, for matched data. It needs few angles, and few digits."""
+    require_mesh(mesh, optional=True)
+    tol = min(100 * tol, max(tol, 1e-4))
+    with on_host(), np.errstate(all="ignore"):
+        sweep = _sweeper(model, data, mesh, tol)
+        query = sweep.problem.query
+
+        def transform(angle: float) -> Complex[np.ndarray, " subject"]:
+            totals = sweep.problem.totals(sweep(tilt=np.array(np.exp(1j * angle)))[0])
+            return np.bincount(query.stops.subject, totals.offset) + np.log(
+                totals.total[query.last_stop]
+            )
+
+        plain = transform(0)
+        near = np.nan_to_num(transform(_SMALL_ANGLE) - plain) / _SMALL_ANGLE
+        mean, spread = near.imag, np.sqrt(np.maximum(-2 * near.real / _SMALL_ANGLE, 0))
+        if spread.max() > _WIDEST_SPREAD or not np.isfinite(plain).all():
+            return np.nan_to_num(_counts(sweep, data, tol)[0]).argmax(axis=1)
+        # By Chebyshev's inequality no count beyond three standard deviations can be the mode.
+        least = np.maximum(np.floor(mean - 3 * spread), 0).astype(int)
+        size = int((np.ceil(mean + 3 * spread) - least).max()) // 2 * 2 + 1
+        logs = [plain, *(transform(2 * np.pi * k / size) for k in range(1, size // 2 + 1))]
+        folded = np.fft.irfft(np.nan_to_num(np.exp(logs - plain)).conj().T, size)
+    return least + (folded.argmax(axis=1) - least) % size

@@ -11,7 +11,7 @@ from .._arrays import AnyArray, float_dtype, is_staging, is_traced
 from .._compile import compiled
 from .._data.labels import describe_visit
 from .._data.table import Data
-from .._errors import AccuracyError, ModelError
+from .._errors import AccuracyError, DataError, ModelError
 from .._mesh.comparison import Judge, Outcome
 from .._mesh.division import Division, Paged
 from .._mesh.grading import order_for
@@ -21,7 +21,7 @@ from .._mesh.ratios import check_ratios
 from .._mesh.refine import LEAN, Chosen, calibrate, refine
 from .._mesh.serving import Served, serve
 from .._mesh.stops import Record
-from .._mesh.suiting import warn_if_unsuited
+from .._mesh.suiting import is_suspect, warn_if_unsuited
 from .._model.model import Model
 from .kernels import Kernel, likelihood
 from .possible import first_impossible
@@ -92,6 +92,28 @@ def choose(
     return refine(
         planner, functools.partial(run, problem), judge, start or planner.first_guess(factor), lean
     )
+
+
+def checked_division(
+    mesh: Mesh | None, problem: Problem, data: Data, record: Record, tol: float
+) -> Division | None:
+    """On the host: the cells of a mesh from `make_mesh`, if it suits this problem and `tol`."""
+    planned, settings = (None, None) if mesh is None else plan_of(mesh)
+    if mesh is None or planned is None or not settings or (settings.tol or np.inf) > tol:
+        return None
+    try:
+        served = serve(mesh, problem.model, record, data.n_subjects)
+    except (DataError, ModelError):
+        return None
+    if not served.fits:
+        return None
+    planned, division = jax.tree.map(np.asarray, widened((planned, served.division)))
+    if division.scheme is None or settings.sizes is None:
+        return division
+    own = plan(
+        problem, data, record, settings.tol or tol, any_rows=True, order=settings.sizes.order
+    )
+    return None if is_suspect(planned, settings.sizes, own) else division
 
 
 def host_problem(model: Model, data: Data, record: Record) -> Problem:

@@ -96,7 +96,7 @@ def columns_of(model: Model) -> list[str]:
     return [*sorted(model.effects or ()), *regressors(model, "chain")]
 
 
-def _covariates(model: Model, data: Data) -> AnyArray:
+def visit_covariates(model: Model, data: Data) -> AnyArray:
     """[visit, covariate]: the values that hold from each visit on, less the model's centre."""
     given = data.visits.covariates | dict.fromkeys(trend_names(model.trend), 0 * data.visits.gap)
     columns = [from_centre(model.centre, name, given[name]) for name in columns_of(model)]
@@ -140,7 +140,7 @@ def make_record(
     Knots outside a subject's record go to its end, so that shapes do not depend on the times. On
     the host, with no mesh to match, `compact` leaves them out.
     """
-    covariates = _covariates(model, data)
+    covariates = visit_covariates(model, data)
     stops, count, subjects = visit_stops(data, covariates), len(data.visits.gap), data.n_subjects
     knots = np.array(model.trend.knots) - data.labels.clock.epoch() if model.trend else np.zeros(0)
     if at is None and model.end == "open" and not len(knots):

@@ -52,7 +52,8 @@ def share_first_guess(planners: Sequence[Planner]) -> None:
         planner.lengths = grading.length(planner.record.stops.gap, planner.record.fresh)
 
 
-def _is_suspect(plan: Plan, sizes: Sizes, planner: Planner) -> bool:
+def is_suspect(plan: Plan, sizes: Sizes, planner: Planner) -> bool:
+    """Whether the planner's first guess is much finer somewhere than the plan's was."""
     old, new, record = plan.grading, planner.grading, planner.record
     longer = planner.lengths > _NARROWER * old.length(record.stops.gap, record.fresh)
     oldest = new.lifetime if sizes.prehistory else min(new.lifetime, record.stops.longest_span())
@@ -68,7 +69,7 @@ def _is_suspect(plan: Plan, sizes: Sizes, planner: Planner) -> bool:
 
 
 def _measured(plan: Plan, sizes: Sizes, planner: Planner, run: Runner, totals: Totals) -> float:
-    if planner.markov or not _is_suspect(plan, sizes, planner):
+    if planner.markov or not is_suspect(plan, sizes, planner):
         return 0.0
     counts = np.maximum(plan.counts, planner.record.stops.gap > 0)
     other = planner.divide(finer(planner, Resolution(counts, np.ones(len(counts)), 0)))
