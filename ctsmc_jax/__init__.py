@@ -43,6 +43,7 @@ if _typing.TYPE_CHECKING:
     from ._model.trend import Trend
     from ._model.waiting import Waiting
     from ._paths.path import Path
+    from ._paths.sample import sample
     from ._paths.sampling import sample_paths
     from ._paths.simulate import simulate
     from ._paths.viterbi import viterbi
@@ -102,6 +103,7 @@ __all__ = [
     "prevalence",
     "read_table",
     "residuals",
+    "sample",
     "sample_paths",
     "save",
     "simulate",
@@ -144,6 +146,7 @@ _HOMES = {
     ),
     "_predict.summaries": ("jump_probs", "mean_passage", "mean_stays", "occupancy"),
     "_infer.meshing": ("make_mesh", "mesh_error"),
+    "_paths.sample": ("sample",),
     "_paths.sampling": ("sample_paths",),
     "_model.trend": ("Trend",),
     "_paths.simulate": ("simulate",),

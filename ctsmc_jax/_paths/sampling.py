@@ -12,6 +12,7 @@ from .._infer.precision import check_tol
 from .._mesh.mesh import Mesh
 from .._model.model import Model
 from .arguments import checked_readings, require_concrete, whole_number
+from .density.conditions import with_knots
 from .density.joint import JointDensity
 from .draw.entry import entry_weights
 from .draw.posterior import draw_posterior
@@ -32,8 +33,23 @@ def sample_paths(
 ) -> Draws:
     """`n` independent paths for each subject, given its rows: `draws[subject][draw]` is a `Path`.
 
-    Jump times are continuous. `mesh` and `tol` set the accuracy of the backward sweep that
-    guides them.
+    Args:
+        key: A JAX key.
+        model: The model.
+        data: The rows of one subject or many.
+        n: The number of draws for each subject.
+        mesh: From `make_mesh`, for the backward sweep that guides the draws. It saves choosing one.
+        tol: The accuracy of that sweep, where no mesh serves.
+
+    Returns:
+        For each subject a sequence of paths, whose jump times are continuous. `to_frame()` has a
+        row for each stay.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"]))
+        >>> draws = cj.sample_paths(jax.random.key(0), model, cj.Data([0, 2], ["well", "ill"]), 5)
+        >>> [bool(0 < path.jump_times[0] < 2) for path in draws[0]]
+        [True, True, True, True, True]
     """
     require_concrete("sample_paths", key, model, data, n, mesh)
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -43,6 +59,7 @@ def sample_paths(
     if count.ndim:
         raise DataError(f"n is {n!r:.60}; give one number of draws, the same for every subject")
     model, data = matched(model, data, compact=True)
+    data = with_knots(model, data)
     stays, joint = posterior_stays(rng, model, data, int(count), mesh, tol)
     return Draws(PathStore(model, data, stays, joint), range(data.n_subjects), int(count))
 

@@ -1,6 +1,7 @@
 """Many paths of unequal length, as one flat table with a row for each stay."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -49,15 +50,6 @@ def last_not_after(
     return low
 
 
-def log_sum(logs: np.ndarray, axis: int) -> np.ndarray:
-    """`logsumexp`, without the overhead that SciPy's has on small arrays."""
-    if logs.shape[axis] == 1:
-        return logs.squeeze(axis)
-    top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
-
-
 def choose(rng: np.random.Generator, weights: Float[np.ndarray, "... option"]) -> np.ndarray:
     """An option for each row, in proportion to its weight. A weight of 0 is never chosen."""
     totals = np.cumsum(weights, axis=-1)
@@ -100,15 +92,15 @@ class Stays:
     def __len__(self) -> int:
         return len(self.subject)
 
-    @property
+    @functools.cached_property
     def lengths(self) -> Int[np.ndarray, " path"]:
         return np.diff(self.offsets)
 
-    @property
+    @functools.cached_property
     def path(self) -> Int[np.ndarray, " stay"]:
         return np.repeat(np.arange(len(self)), self.lengths)
 
-    @property
+    @functools.cached_property
     def opens(self) -> Bool[np.ndarray, " stay"]:
         """Whether a stay is the first of its path."""
         return np.diff(self.path, prepend=-1) != 0

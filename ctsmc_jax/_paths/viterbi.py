@@ -11,17 +11,18 @@ from .._data.labels import listing
 from .._data.select import take_subjects
 from .._data.table import Data
 from .._errors import DataError, ModelError
-from .._infer.counts import jump_counts
+from .._infer.counts import jump_counts, likeliest_counts
 from .._infer.matching.pair import matched
 from .._infer.precision import check_tol
 from .._mesh.mesh import Mesh
 from .._model.model import Model
 from .arguments import checked_readings, require_concrete, whole_number
+from .density.conditions import with_knots
 from .density.joint import JointDensity
 from .path import Path, Paths, PathStore
 from .sampling import posterior_stays
-from .search.segments import Preference, exactly, search_segments
-from .search.whole import is_short, search_whole
+from .search.segments import Preference, at_most, exactly, is_unbounded_near, search_segments
+from .search.whole import is_short, is_unbounded, search_whole
 from .stays import Points, Stays, ragged
 
 MAX_JUMPS = 1_000_000
@@ -29,8 +30,8 @@ Rule = Literal["count", "paper", "density"]
 _RULES = ("count", "paper", "density")
 # The runners-up of a long record have a count within this of the best path's.
 _NEIGHBOURS = 2
-# An unbounded hazard is held constant below this share of a subject's shortest gap.
-_CAP = 1 / 8
+# Where a density is unbounded, a stay is brief below this share of the subject's median gap.
+_BRIEF = 1 / 2
 # The draw from which a long record's search starts need only be plausible.
 _START_TOL = 1e-3
 # The counts of a record this long are so spread that neighbours are nearly equally likely.
@@ -46,17 +47,32 @@ def viterbi(
     rule: Rule = "count",
     tol: float = 1e-6,
 ) -> Paths:
-    """The path of highest density for each subject: `viterbi(model, data)[subject]` is a `Path`.
+    """The path of highest density for each subject, among those with its number of jumps.
 
-    Where a stay of no length has unbounded density no path is best. Then a warning says so, and
-    the path has `log_density` inf.
+    Where the rows allow a stay of no length under a shape below 1, the density has no maximum.
+    The path then maximises the density times min(length, δ) for each stay, where δ is half the
+    subject's median time between rows. That is about its probability when times are read to within
+    δ, so no stay has the length 0 unless the rows force it. Unless `jumps` is given, it may have
+    fewer jumps than `rule` chose. A warning names such subjects, and their `log_density` is inf.
 
     Args:
+        model: The model.
+        data: The rows of one subject or many.
+        mesh: From `make_mesh`, for P(count | rows). It saves choosing one.
         jumps: The number of jumps, for all subjects or for each. By default `rule` chooses it.
             It may also stand third, in place of a mesh.
         rule: "count" takes the likeliest number of jumps, which does not depend on the unit of
             time. "paper" ranks by density times P(count | rows), and "density" by density alone.
-        mesh, tol: The accuracy of P(count | rows). The counts that hold all but `tol` are ranked.
+        tol: The accuracy of P(count | rows). The counts that hold all but `tol` are ranked.
+
+    Returns:
+        A sequence with a `Path` for each subject. Its `to_frame()` has a row for each stay.
+
+    Example:
+        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"]))
+        >>> path = cj.viterbi(model, cj.Data([0, 1, 2], ["well", "well", "ill"]), jumps=1)[0]
+        >>> path.states.tolist(), path.jump_times.round(3).tolist()
+        (['well', 'ill'], [1.0])
     """
     require_concrete("viterbi", model, data, mesh, jumps)
     if not isinstance(rule, str) or rule not in _RULES:
@@ -67,23 +83,23 @@ def viterbi(
         mesh, jumps = None, mesh
     check_tol(tol)
     model, data = matched(model, data, compact=True)
+    data = with_knots(model, data)
     search = _BestPaths(model, data, mesh, rule, tol)
     if jumps is not None:
         paths, log_density = search.with_counts(
             search.subjects, _read_jumps(jumps, data)[search.subjects]
         )
     elif rule == "count":
-        paths, log_density = search.with_counts(
-            search.subjects, search.probs[search.subjects].argmax(axis=1)
-        )
+        paths, log_density = search.with_counts(search.subjects, search.likeliest(), or_fewer=True)
     else:
         paths, log_density = search.by_density()
     store = search.store(paths, log_density)
     if len(unbounded := np.flatnonzero(np.isposinf(log_density))):
         warnings.warn(
             f"{search.name(paths.subject[unbounded])}: no path is best, since a stay of no length "
-            "has unbounded density (a shape below 1). The path returned has log_density inf and "
-            "is the best with that hazard capped; use sample_paths to see typical paths",
+            "has unbounded density (a shape below 1). The path returned has log_density inf. It "
+            "maximises the density times each stay's length, counted up to half the median time "
+            "between rows; use sample_paths to see typical paths",
             stacklevel=2,
         )
     return Paths(store, range(data.n_subjects))
@@ -108,18 +124,29 @@ class _BestPaths:
         self.model, self.data, self.mesh, self.rule, self.tol = model, data, mesh, rule, tol
         log_likelihoods, possible = checked_readings(model, data)
         self.joint = JointDensity.of(model, data, log_likelihoods)
-        self.subjects, timeline = np.flatnonzero(possible), self.joint.timeline
-        if timeline.hazards.singular.any():
-            gaps = np.where(data.visits.gap == 0, timeline.time.max() or 1.0, data.visits.gap)
-            self.joint = self.joint._replace(cap=_CAP * np.minimum.reduceat(gaps, timeline.first))
+        self.subjects = np.flatnonzero(possible)
         self._ranked: dict[int, tuple[Path, ...]] = {}
+
+    @functools.cached_property
+    def believing(self) -> JointDensity:
+        """What is maximised where the density has no maximum."""
+        timeline, gap = self.joint.timeline, np.asarray(self.data.visits.gap, np.float64)
+        gaps = np.append(gap[np.lexsort((np.where(gap > 0, gap, np.inf), timeline.subject))], 0)
+        median = gaps[timeline.first + np.bincount(timeline.subject, gap > 0).astype(int) // 2]
+        return self.joint._replace(brief=np.where(median > 0, _BRIEF * median, 1))
+
+    def _accuracy(self) -> dict[str, Any]:
+        if np.bincount(self.data.subject_index).max() > _LONG_ROWS:
+            return {"mesh": None, "tol": max(self.tol, _LONG_TOL)}
+        return {"mesh": self.mesh, "tol": self.tol}
+
+    def likeliest(self) -> Int[np.ndarray, " possible"]:
+        return likeliest_counts(self.model, self.data, **self._accuracy())[self.subjects]
 
     @functools.cached_property
     def probs(self) -> Float[np.ndarray, "subject count"]:
         """P(count | rows), and 0 beyond the counts that hold all but `tol`."""
-        long = np.bincount(self.data.subject_index).max() > _LONG_ROWS
-        mesh, tol = (None, max(self.tol, _LONG_TOL)) if long else (self.mesh, self.tol)
-        probs = jump_counts(self.model, self.data, mesh, tol=tol).probs
+        probs = jump_counts(self.model, self.data, **self._accuracy()).probs
         probs = np.maximum(np.nan_to_num(np.asarray(probs, np.float64)), 0)
         return np.where(np.cumsum(probs[:, ::-1], axis=1)[:, ::-1] > min(self.tol, 0.1), probs, 0)
 
@@ -140,14 +167,41 @@ class _BestPaths:
         merit = np.where(np.isposinf(merits[self.rule]), 1e12 + log_probs, merits[self.rule])
         return np.where(log_density > -np.inf, merit, -np.inf)
 
-    def with_counts(self, subject: np.ndarray, jumps: np.ndarray) -> tuple[Stays, np.ndarray]:
+    def _whole(
+        self, subject: np.ndarray, jumps: np.ndarray, or_fewer: bool = False
+    ) -> tuple[Stays, np.ndarray]:
+        """For short records. `or_fewer` applies where the density is unbounded."""
+        unbounded = is_unbounded(self.joint, subject, jumps)
+        paths, log_density = search_whole(self.joint, subject[~unbounded], jumps[~unbounded])
+        if not unbounded.any():
+            return paths, log_density
+        others = search_whole(self.believing, subject[unbounded], jumps[unbounded], or_fewer)[0]
+        order = np.argsort(np.argsort(unbounded, kind="stable"))
+        log_density = np.append(log_density, np.where(others.lengths > 0, np.inf, -np.inf))
+        return Stays.stack([paths, others]).take(order), log_density[order]
+
+    def _segments(
+        self, start: Stays, jumps: int, or_fewer: bool = False, prefer: Preference | None = None
+    ) -> tuple[Stays, np.ndarray]:
+        """For one long record, from a path that is possible."""
+        if not is_unbounded_near(self.joint, start, jumps):
+            return search_segments(self.joint, start, prefer or exactly(jumps))
+        path, merit = search_segments(
+            self.believing, start, (at_most if or_fewer else exactly)(jumps)
+        )
+        return path, np.where(merit > -np.inf, np.inf, merit)
+
+    def with_counts(
+        self, subject: np.ndarray, jumps: np.ndarray, or_fewer: bool = False
+    ) -> tuple[Stays, np.ndarray]:
         """The best path of each subject with so many jumps."""
         short = is_short(self.joint, subject, jumps)
-        found = [search_whole(self.joint, subject[short], jumps[short])]
+        found = [self._whole(subject[short], jumps[short], or_fewer)]
         for start, count in zip(self._drawn(subject[~short]), jumps[~short], strict=True):
-            found.append(search_segments(self.joint, start, exactly(count)))
+            found.append(self._segments(start, count, or_fewer))
         paths, log_density = _in_order(found)
-        for index in np.flatnonzero((paths.lengths - 1 != jumps) | np.isneginf(log_density))[:1]:
+        missed = (paths.lengths - 1 != jumps) & ~(or_fewer & np.isposinf(log_density))
+        for index in np.flatnonzero(missed | np.isneginf(log_density))[:1]:
             raise DataError(
                 f"{self.name(subject[[index]])}: no path with {jumps[index]} jumps was found that "
                 "agrees with the rows; jump_counts shows which numbers are possible"
@@ -160,15 +214,16 @@ class _BestPaths:
         short = is_short(self.joint, self.subjects, most + beyond)
         owner, jumps = ragged(most[short] + beyond + 1)
         subject = self.subjects[short][owner]
-        paths, log_density = search_whole(self.joint, subject, jumps)
+        paths, log_density = self._whole(subject, jumps)
         merit, ranked = self.merit(subject, jumps, log_density), jumps <= most[short][owner]
         best = np.lexsort((-merit, ~ranked, owner))[jumps == 0]
-        found = [(paths.take(best), log_density[best])]
+        bounded, unbounded = best[log_density[best] < np.inf], best[log_density[best] == np.inf]
+        found = [(paths.take(bounded), log_density[bounded])]
+        found.append(self._whole(subject[unbounded], jumps[unbounded], or_fewer=True))
         rising = [np.unique(subject[merit > merit[best][owner] + 1e-9])]
         for start, limit in zip(self._drawn(self.subjects[~short]), most[~short], strict=True):
-            found.append(
-                search_segments(self.joint, start, self._preference(start.subject[0], limit))
-            )
+            count, prefer = self.probs[start.subject[0]].argmax(), self._preference(start, limit)
+            found.append(self._segments(start, int(count), True, prefer))
             rising.append(start.subject[found[-1][0].lengths > limit + 1 - beyond])
         paths, log_density = _in_order(found)
         if len(
@@ -182,9 +237,9 @@ class _BestPaths:
             )
         return paths, log_density
 
-    def _preference(self, subject: int, limit: int) -> Preference:
+    def _preference(self, path: Stays, limit: int) -> Preference:
         def prefer(jumps: np.ndarray, scores: np.ndarray) -> int:
-            merit = self.merit(subject, np.maximum(jumps, 0), scores)
+            merit = self.merit(path.subject[0], np.maximum(jumps, 0), scores)
             return int(np.lexsort((-merit, np.maximum(jumps, limit), np.isneginf(scores)))[0])
 
         return prefer
@@ -218,16 +273,12 @@ class _BestPaths:
         count, most = best.lengths[0] - 1, self.most(best.subject)
         if is_short(self.joint, best.subject, most)[0]:
             jumps = np.setdiff1d(np.arange(most[0] + 1), count)
-            paths, log_density = search_whole(
-                self.joint, np.repeat(best.subject, len(jumps)), jumps
-            )
+            paths, log_density = self._whole(np.repeat(best.subject, len(jumps)), jumps)
         else:
             jumps = np.setdiff1d(
                 np.arange(max(count - _NEIGHBOURS, 0), count + _NEIGHBOURS + 1), count
             )
-            paths, log_density = _in_order(
-                [search_segments(self.joint, best, exactly(n)) for n in jumps]
-            )
+            paths, log_density = _in_order([self._segments(best, n) for n in jumps])
         merit = self.merit(
             best.subject[0], jumps, np.where(paths.lengths - 1 == jumps, log_density, -np.inf)
         )

@@ -1,6 +1,7 @@
 """Models for the tests of paths, and the checks of frequencies."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -13,6 +14,11 @@ LOGS = normal_log_likelihoods(VALUES, [0, 1, 2], 0.5)
 DOSE = np.array([1, -1, -1, 0.5, 2, 0, 1.0])
 EFFECTS = {"dose": [[0, 0.5, -0.4], [0.2, 0, 0.1], [-0.3, 0.6, 0]]}
 BETWEEN = np.sort(np.concatenate([TIMES, *(TIMES[:-1] + np.diff(TIMES) * s for s in (0.2, 0.9))]))
+
+
+class Uniform(ct.Waiting):
+    def log_survival(self, age):
+        return jnp.log(jnp.clip((2 - age) / 1.5, 0, 1))
 
 
 def noisy():

@@ -1,7 +1,6 @@
 """Best paths, against enumeration and against densities from SciPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -15,7 +14,7 @@ from tests.infer.examples import INITIAL, JUMP, TIMES, VALUES, close, erlang, on
 from tests.oracles.paths import Record, best_gamma_path
 from tests.oracles.phases import Phases, normal_log_likelihoods
 
-from .examples import DOSE, EFFECTS, KEY, LOGS, by_destination, competing, jumps, noisy
+from .examples import DOSE, EFFECTS, KEY, LOGS, Uniform, by_destination, competing, jumps, noisy
 
 
 def test_the_reference_best_paths():
@@ -80,11 +79,6 @@ def test_every_kind_of_model_gives_a_maximum_of_the_true_density(model, options)
     for step in np.vstack([np.eye(3), -np.eye(3)]) * 0.003:
         moved = np.sort(np.clip(path.jump_times + step, 1e-9, TIMES[-1]))
         assert oracle.log_density(path.states, moved) < path.log_density + 1e-5
-
-
-class Uniform(ct.Waiting):
-    def log_survival(self, age):
-        return jnp.log(jnp.clip((2 - age) / 1.5, 0, 1))
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def _ladder(hazards: HazardCurves, state: int, median: float) -> tuple[np.ndarra
     left = width = median * 2.0 ** np.arange(-_OCTAVES, _OCTAVES)
     reaches, widths = [np.array([median])], [np.array([median / _FEWEST_PANELS])]
     for _ in range(_HALVINGS):
-        missed = _is_missed(hazards, np.array(state), left, width)
+        missed = _is_missed(hazards, state, left, width)
         left, width = left[missed], width[missed] / 2
         left, width = np.append(left, left + width), np.tile(width, 2)
         reaches.append(_OVERREACH * (left + width))
@@ -58,11 +58,10 @@ def _ladder(hazards: HazardCurves, state: int, median: float) -> tuple[np.ndarra
 
 
 def _is_missed(
-    hazards: HazardCurves, state: np.ndarray, left: np.ndarray, width: np.ndarray
+    hazards: HazardCurves, state: int, left: np.ndarray, width: np.ndarray
 ) -> np.ndarray:
     """Whether one panel's integral of the density differs from the fall in the survival."""
     ages = left[:, None] + width[:, None] * (np.concatenate([[-1], _NODES, [1]]) + 1) / 2
-    spent = hazards.total(state, ages).sum(axis=-1)
-    density = np.exp(hazards.log_hazard(state, ages) - spent[..., None]).sum(axis=-1)
-    fall = np.exp(-spent[:, 0]) - np.exp(-spent[:, -1])
+    survival, density = hazards.typical(state, ages)
+    fall = survival[:, 0] - survival[:, -1]
     return np.abs(density[:, 1:-1] @ _WEIGHTS * width / 2 - fall) > 1e-5 * fall + 1e-7

@@ -12,16 +12,18 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.interpolate import PchipInterpolator, PPoly
+from scipy.interpolate import PchipInterpolator
 
-from ..._arrays import in_chunks, to_numpy
+from ..._arrays import AnyArray, in_chunks, to_numpy
 from ..._model.hazards import log_hazards, log_survivor_ratios
 from ..._model.waiting import Waiting
-from ..stays import log_sum
+from ..batches import Tables, exp, log, log_sum, module_for
 
 # Logs at or below the floor stand for a hazard of zero.
 FLOOR, CEILING = -1e6, 600.0
 _TOLERANCE, _ROUNDS, _MOST_KNOTS, _CHUNK = 1e-7, 14, 20_000, 1024
+# The even steps of log age, in all, by which a knot is first looked up.
+_GUIDES = 1 << 17
 _CUTS = np.array([0.3, 0.5, 0.7])
 
 Logs = Float[np.ndarray, "knot 2"]
@@ -110,11 +112,11 @@ def cause_curves(curves: Sequence[Curve], weights: np.ndarray) -> list[Curve]:
     return [cause(index) for index in range(len(curves))]
 
 
-class Curves:
+class Curves(Tables):
     """Many curves on one range of log ages, laid end to end so that one call reads any mix."""
 
     def __init__(self, curves: Sequence[Curve], low: float, high: float) -> None:
-        self.low, self.high, self._stride = low, high, high - low + 1
+        self.low, self.high, self._stride = np.array(low), np.array(high), np.array(high - low + 1)
         self._knots = np.concatenate(
             [curve.knots - low + index * self._stride for index, curve in enumerate(curves)]
         )
@@ -123,12 +125,15 @@ class Curves:
             np.concatenate([curve.cubic().c, np.eye(4)[3, :, None, None] * curve.logs[-1]], axis=1)
             for curve in curves
         ]
-        cubics = np.concatenate(pieces, axis=1)
+        cubics = np.concatenate(pieces, axis=1).transpose(2, 0, 1).copy()
+        self._total, self._hazard = map(tuple, cubics)
         edges = np.append(self._knots, self._knots[-1] + 1)
-        self._total, self._hazard = (
-            PPoly.construct_fast(np.ascontiguousarray(cubics[..., column]), edges)
-            for column in range(2)
-        )
+        self._guides_a_unit = np.array(_GUIDES / edges[-1])
+        guided = (self._knots * self._guides_a_unit).astype(int)
+        counts = np.bincount(guided, minlength=_GUIDES)
+        self._guide = np.maximum(np.cumsum(counts) - counts - 1, 0).astype(np.int32)
+        self._halvings = int(counts.max()).bit_length()
+        self._edges = np.append(self._knots, np.full(1 << self._halvings, np.inf))
         self._widths = np.diff(edges)
         self._levels = np.concatenate(
             [self._level(index, curve.logs[:, 0]) for index, curve in enumerate(curves)]
@@ -141,25 +146,34 @@ class Curves:
     def _level(curve: np.ndarray | int, log_total: np.ndarray) -> np.ndarray:
         return np.clip(log_total, -2 * CEILING, CEILING) + curve * 4 * CEILING
 
-    def _position(self, curve: Int[np.ndarray, "..."], age: np.ndarray) -> np.ndarray:
-        log_age = np.log(np.maximum(age, 1e-300))
-        return np.clip(log_age, self.low, self.high) + (curve * self._stride - self.low + 1e-11)
+    def _read(self, cubics: tuple, curve: Int[AnyArray, "..."], age: AnyArray) -> AnyArray:
+        xp = module_for(age)
+        log_age = xp.clip(log(xp.clip(age, 1e-300, 1e300)), self.low, self.high)
+        position = log_age + (curve * self._stride - self.low + 1e-11)
+        piece = self._guide[(position * self._guides_a_unit).astype(np.int32)]
+        for power in reversed(range(self._halvings)):
+            later = piece + (1 << power)
+            piece = xp.where(self._edges[later] <= position, later, piece)
+        offset, (cubic, square, slope, constant) = position - self._edges[piece], cubics
+        return (
+            (cubic[piece] * offset + square[piece]) * offset + slope[piece]
+        ) * offset + constant[piece]
 
-    def total(self, curve: Int[np.ndarray, "..."], age: np.ndarray) -> np.ndarray:
+    def total(self, curve: Int[AnyArray, "..."], age: AnyArray) -> AnyArray:
         """The cumulative hazard."""
-        return np.exp(self._total(self._position(curve, age))) * (age > 0)
+        return module_for(age).where(age > 0, exp(self._read(self._total, curve, age)), 0)
 
-    def log_hazard(self, curve: Int[np.ndarray, "..."], age: np.ndarray) -> np.ndarray:
+    def log_hazard(self, curve: Int[AnyArray, "..."], age: AnyArray) -> AnyArray:
         """The log hazard. Age 0 is read at the youngest knot."""
-        logs = self._hazard(self._position(curve, age))
-        return np.where(logs > FLOOR + 1, logs, -np.inf)
+        logs = self._read(self._hazard, curve, age)
+        return module_for(age).where(logs > FLOOR + 1, logs, -np.inf)
 
     def age(self, curve: Int[np.ndarray, "..."], total: np.ndarray) -> np.ndarray:
-        """The age at which the cumulative hazard reaches `total`, or inf past the last knot."""
+        """On the host: the age at which the cumulative hazard reaches `total`, or inf."""
         target = np.log(np.maximum(total, 1e-300))
         piece = np.searchsorted(self._levels, self._level(curve, target)) - 1
         piece = np.clip(piece, self._first[curve], self._last[curve])
-        cubic, square, slope, constant = self._total.c[:, piece]
+        cubic, square, slope, constant = (column[piece] for column in self._total)
         low, high = np.zeros(piece.shape), self._widths[piece]
         offset = high / 2
         for _ in range(5):  # Newton's method, held inside a bracket

@@ -2,19 +2,24 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._arrays import AnyArray
 from ..._data.table import Data
 from ..._infer.readings import visit_log_likelihoods
 from ..._model.model import Model
-from ..stays import Points, Stays, log_sum
+from ..batches import LARGE, in_batches, leading, log, log_sum, module_for, only
+from ..stays import Points, Stays
+from .curves import FLOOR
+from .hazards import ByChannel, Index
 from .readings import Readings
 from .start import FirstStay
 from .timeline import Timeline
 
-# The largest number of exits that are scored at once.
-_CHUNK = 1 << 18
+# The number of hazards that one batch looks up.
+_BATCH = 1 << 17
 # A path with this bonus in its score has a stay of no length and of unbounded density.
 UNBOUNDED = 1e30
 # The share of a grid's spacing by which a stay of no length, or near a narrow peak, is eased.
@@ -22,28 +27,41 @@ _ROOM, _ROOM_AT_A_PEAK = 0.25, 0.5
 
 
 class Factors(NamedTuple):
-    """Logs of a stay's factor, with the readings that it covers, up to each exit."""
+    """Logs of a stay's factor, with the readings that it covers, up to an exit."""
 
     # If it is still going on there.
-    alive: Float[np.ndarray, "stay exit"]
+    alive: Float[AnyArray, "..."]
     # If it ends there through each channel; `Timeline.route` then picks the target.
-    leaving: Float[np.ndarray, "stay exit channel"]
+    leaving: ByChannel
+
+
+class Spans(NamedTuple):
+    """Stays from `entry` to `exits`; one that `opens` begins with its record. All broadcast."""
+
+    state: Index
+    opens: Bool[AnyArray, "..."]
+    entry: Points
+    exits: Points
 
 
 class JointDensity(NamedTuple):
     """A model and its data, ready to score stays.
 
-    With `cap`, one age a subject, an unbounded hazard is held constant below that age. `bonus`
-    is added for each stay of no length that ends through an unbounded hazard. If `lenient`, a
-    grid does not hide a peak of the density that is narrower than its spacing.
+    Attributes:
+        large: Whether there is enough work to repay compiled kernels.
+        brief: A time for each subject. With it, each stay's factor is multiplied by its length, or
+            by this time if that is less.
+        marking: Whether `UNBOUNDED` is added for a stay of no length under an unbounded hazard.
+        lenient: Whether a grid is kept from hiding a peak that is narrower than its spacing.
     """
 
     timeline: Timeline
     start: FirstStay
     readings: Readings
     exits_at_end: bool
-    cap: Float[np.ndarray, " subject"] | None = None
-    bonus: float = 0.0
+    large: bool
+    brief: Float[AnyArray, " subject"] | None = None
+    marking: bool = False
     lenient: bool = False
 
     @classmethod
@@ -56,138 +74,129 @@ class JointDensity(NamedTuple):
         if log_likelihoods is None:
             log_likelihoods = visit_log_likelihoods(model, data)
         timeline = Timeline(model, data)
-        start = FirstStay(model, timeline, log_likelihoods[timeline.first])
-        return cls(timeline, start, Readings(timeline, log_likelihoods), model.end == "exit")
+        start = FirstStay(model, data, timeline, log_likelihoods[timeline.first])
+        readings, large = Readings(timeline, log_likelihoods), len(timeline.time) >= LARGE
+        return cls(timeline, start, readings, model.end == "exit", large)
 
     def factors(
-        self,
-        state: Int[np.ndarray, " stay"],
-        entry: Points,
-        opens: Bool[np.ndarray, " stay"],
-        exits: Points,
-        spacing: Float[np.ndarray, " stay"] | None = None,
+        self, spans: Spans, changes: int, mixed: bool = False, spacing: AnyArray = None
     ) -> Factors:
-        """Stays that begin at `entry`, or with the record if `opens`; `exits` is [stay, exit].
+        """Of stays that pass at most so many `changes`, and are all in equilibrium if `mixed`.
 
         Given the `spacing` of a grid, a stay that the grid cannot show counts at a better length.
         """
-        seen = self.readings.between(state[:, None], entry.place[:, None], exits.place)
-        valid = (seen > -np.inf) & (exits.time >= entry.time[:, None])
+        (state, opens, entry, exits), xp = spans, module_for(spans.entry.time)
         subject = self.timeline.subject[entry.visit]
-        mixed = opens & self.start.mixed[subject]
-        age = np.where(opens, self.start.age[subject], 0)
-        seen = seen + np.where(opens, self.start.log_weight[subject, state], 0)[:, None]
-        valid &= seen > -np.inf
-        alive = np.full(valid.shape, -np.inf)
-        leaving = np.full((*valid.shape, self.timeline.hazards.channels), -np.inf)
-
-        where = np.nonzero(valid & ~mixed[:, None])
-        owner, chosen = where[0], exits.take(where)
-        alive[where], leaving[where] = self._lasting(state, entry, age, owner, chosen)
+        seen = self.readings.between(state, entry.place, exits.place)
+        seen = seen + xp.where(opens, self.start.log_weight[subject, state], 0)
+        valid = (seen > -np.inf) & (exits.time >= entry.time)
+        age = xp.where(opens, self.start.age[subject], 0)
+        instant = exits.time == entry.time
         if spacing is not None:
-            near, moved = self._eased(state, entry, age, owner, chosen, spacing)
-            where = owner[near], where[1][near]
-            eased = self._lasting(state, entry, age, where[0], moved)[1]
-            leaving[where] = np.maximum(leaving[where], eased)
-        pairs = np.array(np.nonzero(valid & mixed[:, None]))
-        step = _CHUNK // self.start.nodes.shape[1]
-        for index in range(0, pairs.shape[1], step):
-            where = tuple(pairs[:, index : index + step])
-            alive[where], leaving[where] = self._under_way(
-                state, subject, where[0], exits.take(where)
-            )
-        return Factors(alive + seen, leaving + seen[..., None])
+            exits = exits._replace(time=exits.time + self._easing(spans, age, spacing))
+        if self.brief is not None:
+            seen = seen + log(xp.clip(exits.time - entry.time, 1e-300, self.brief[subject]))
+        if mixed:
+            ages, log_weights = self.start.ages(self.timeline, subject, state)
+            nodes = state[None], entry.take(None), exits.take(None), valid[None]
+            alive, leaving = self._lasting(*nodes, ages, changes)
+            alive, leaving = log_sum(alive + log_weights), log_sum(leaving + log_weights, 1)
+        else:
+            alive, leaving = self._lasting(state, entry, exits, valid, age, changes)
+        if self.marking and not mixed:
+            singular = self.timeline.hazards.singular(state, exits.visit)
+            leaving = leaving + xp.where(singular & instant & (age == 0), UNBOUNDED, 0)
+        return Factors(*(xp.where(valid, part + seen, -np.inf) for part in (alive, leaving)))
 
-    def _eased(
-        self,
-        state: np.ndarray,
-        entry: Points,
-        age: np.ndarray,
-        owner: np.ndarray,
-        exits: Points,
-        spacing: np.ndarray,
-    ) -> tuple[np.ndarray, Points]:
-        """Which stays have no length or just miss a narrow peak, and their exits moved nearer."""
-        ages = age[owner] + (exits.time - entry.time[owner])
-        near = np.arange(len(ages)) if self.lenient else np.flatnonzero(ages == 0)
-        distance, width = self.timeline.hazards.nearest_peak(state[owner[near]], ages[near])
-        step, pinned = spacing[owner[near]], entry.place[owner[near]] & exits.place[near] & 1
-        narrow = self.lenient & (width < 2 * step) & (np.abs(distance) < step) & (pinned == 0)
-        room = step * np.where(narrow, _ROOM_AT_A_PEAK, _ROOM)
-        kept = narrow | (ages[near] == 0)
-        near, shift = near[kept], np.clip(distance, -room, room)[kept]
-        return near, Points(exits.time[near] + shift, exits.place[near])
+    def _easing(self, spans: Spans, age: AnyArray, spacing: AnyArray) -> AnyArray:
+        """How far to move the exits of stays that have no length, or just miss a narrow peak."""
+        (state, _, entry, exits), xp = spans, module_for(age)
+        hazards, length = self.timeline.hazards, exits.time - entry.time
+        room = spacing * _ROOM_AT_A_PEAK
+        if self.brief is None:
+            peak = hazards.nearest_peak(state, 0 * age, entry.visit)[0]
+            shift = xp.where(age + length == 0, xp.minimum(peak, spacing * _ROOM), 0)
+        else:
+            brief = self.brief[self.timeline.subject[entry.visit]]
+            shift = xp.where(length == 0, xp.minimum(brief, room), 0)
+        if not self.lenient:
+            return shift
+        distance, width = hazards.nearest_peak(state, age + length, exits.visit)
+        free = entry.place & exits.place & 1 == 0
+        narrow = (width < 2 * spacing) & (abs(distance) < spacing) & free
+        return xp.where(narrow, xp.clip(distance, -room, room), shift)
 
     def _lasting(
         self,
-        state: np.ndarray,
+        state: Index,
         entry: Points,
-        age: np.ndarray,
-        owner: np.ndarray,
         exits: Points,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        hazards = self.timeline.hazards
-        alive = self.timeline.log_survival(state, entry, age, owner, exits)
-        ages = age[owner] + (exits.time - entry.time[owner])
-        log_hazard = hazards.log_hazard(state[owner], ages)
-        if self.cap is not None:
-            cap = self.cap[self.timeline.subject[exits.visit]]
-            young = np.flatnonzero((ages < cap) & (age[owner] == 0))
-            held = hazards.log_hazard(state[owner[young]], cap[young])
-            held += self.bonus * (ages[young, None] == 0)
-            singular = hazards.singular[state[owner[young]]]
-            log_hazard[young] = np.where(singular, held, log_hazard[young])
-        return alive, alive[:, None] + log_hazard
+        valid: AnyArray,
+        age: AnyArray,
+        changes: int,
+    ) -> tuple[AnyArray, ByChannel]:
+        timeline, ages = self.timeline, age + (exits.time - entry.time)
+        alive = timeline.log_survival(state, entry, age, exits, valid, changes)
+        return alive, alive + only(valid, timeline.hazards.log_hazard, state, ages, exits.visit)
 
-    def _under_way(
-        self, state: np.ndarray, subject: np.ndarray, owner: np.ndarray, exits: Points
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`_lasting` for first stays, averaged over the age that they had at the first visit."""
-        stay, owner = np.unique(owner, return_inverse=True)
-        ages, log_weights = self.start.ages(subject[stay], state[stay])
-        nodes = ages.shape[1]
-        logs = self._lasting(
-            np.repeat(state[stay], nodes),
-            self.timeline.start(np.repeat(subject[stay], nodes)),
-            ages.ravel(),
-            (owner[:, None] * nodes + np.arange(nodes)).ravel(),
-            exits.take(np.repeat(np.arange(len(owner)), nodes)),
-        )
-        both = np.column_stack(logs).reshape(len(owner), nodes, -1) + log_weights[owner, :, None]
-        both = log_sum(both, axis=1)
-        return both[:, 0], both[:, 1:]
+    def ended(self, factors: Factors, state: Index, exits: Points, target: Index) -> AnyArray:
+        """The whole factor for a jump to `target`, or for the record's end if that is -1."""
+        xp, route = module_for(exits.time), self.timeline.route(state, exits.visit, exits.time)
+        taken = (leading(np.arange(route.shape[1]), target) == target) | (target < 0)
+        jumped = log_sum(factors.leaving + log((route * taken).sum(axis=1)))
+        return xp.where((target < 0) & (not self.exits_at_end), factors.alive, jumped)
 
-    def ended(
-        self, factors: Factors, state: np.ndarray, visit: np.ndarray, target: np.ndarray
-    ) -> np.ndarray:
-        """The whole factor, [stay, exit], for a jump to `target`, or the record's end if it is -1.
+    def scores(
+        self, paths: Stays, entries: Points, floored: bool = False
+    ) -> Float[np.ndarray, "entry exit stay"]:
+        """Each stay's whole factor, for each option `[option, stay]` of its entry and the next.
 
-        `visit` is the last one that each stay has passed when it ends.
+        If `floored`, a stay whose hazard is 0 at its end is still better than an impossible one.
         """
-        route = self.timeline.route(state, visit)
-        taken = route[np.arange(len(state)), :, target]
-        with np.errstate(divide="ignore"):
-            log_route = np.log(np.where(target[:, None] < 0, route.sum(axis=-1), taken))
-        jumped = log_sum(factors.leaving + log_route[:, None], axis=-1)
-        return np.where((target[:, None] < 0) & (not self.exits_at_end), factors.alive, jumped)
+        opens, closes, subject = paths.opens, paths.closes, paths.subject[paths.path]
+        exits = Points(*(np.roll(column, -1, axis=1) for column in entries))
+        exits.time[:, closes], exits.place[0, closes] = self.timeline.end(subject[closes])
+        target = np.where(closes, -1, np.roll(paths.state, -1))
+        rows = Spans(paths.state, opens, entries, exits), target
+        changes = self.timeline.room_for_changes(entries.visit[0], exits.visit[0])
+        kinds, options = 2 * changes + (opens & self.start.mixed[subject]), len(entries.time)
+        found, plain = (
+            np.full((options, options, len(target)), -np.inf),
+            self._replace(lenient=False),
+        )
+        for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+            changes, mixed = kind >> 1, bool(kind & 1)
+            own = np.flatnonzero(kinds == kind) if kinds.any() else slice(None)
+            starts = 1 if mixed else options  # A first stay has one entry, and this kind many ages.
+            cost = (
+                self.timeline.cost * (options + changes) * (self.start.nodes if mixed else starts)
+            )
+            some = jax.tree.map(lambda column, own=own: column[..., own], rows)
+            size, large = max(_BATCH // cost, 1), self.large and options > 1
+            found[:starts, :, own] = in_batches(
+                _scores, large, size, plain, some, changes, mixed, floored
+            )
+        return found
 
     def log_density(self, paths: Stays) -> Float[np.ndarray, " path"]:
         """The joint log density of each path and its subject's rows."""
-        path, opens, closes = paths.path, paths.opens, paths.closes
-        end = self.timeline.end(paths.subject[path])
-        exits = Points(
-            *(
-                np.where(closes, last, np.roll(entry, -1))
-                for last, entry in zip(end, paths.entry, strict=True)
-            )
-        )
-        target = np.where(closes, -1, np.roll(paths.state, -1))
-        terms = np.zeros(len(path))
-        for index in range(0, len(path), _CHUNK):
-            rows = slice(index, index + _CHUNK)
-            state = paths.state[rows]
-            factors = self.factors(
-                state, paths.entry.take(rows), opens[rows], exits.take((rows, None))
-            )
-            terms[rows] = self.ended(factors, state, exits.visit[rows], target[rows])[:, 0]
-        return np.where(paths.lengths > 0, np.bincount(path, terms, len(paths)), -np.inf)
+        terms = self.scores(paths, paths.entry.take(None))[0, 0]
+        return np.where(paths.lengths > 0, np.bincount(paths.path, terms, len(paths)), -np.inf)
+
+
+def _scores(
+    joint: JointDensity,
+    rows: tuple[Spans, Int[AnyArray, " stay"]],
+    changes: int,
+    mixed: bool,
+    floored: bool,
+) -> Float[AnyArray, "entry exit stay"]:
+    (state, opens, entry, exits), target = rows
+    state, opens, target = (column[None, None] for column in (state, opens, target))
+    entry, exits = entry.take((slice(1 if mixed else None), None)), exits.take(None)
+    alive, leaving = joint.factors(Spans(state, opens, entry, exits), changes, mixed)
+    if floored:
+        leaving = module_for(alive).maximum(leaving, alive + FLOOR)
+    return joint.ended(
+        Factors(alive, leaving), state, Points(exits.time, exits.place[:, :1]), target
+    )

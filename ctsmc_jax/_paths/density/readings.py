@@ -3,10 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..._arrays import AnyArray
+from ..batches import Tables, module_for
 from .timeline import Timeline
 
 
-class Readings:
+class Readings(Tables):
     """The log-likelihood of the visits between any two places, in constant time."""
 
     def __init__(
@@ -25,13 +27,13 @@ class Readings:
         self._reach = np.minimum.accumulate(stops[::-1])[::-1]
         self._ruled_out = ruled_out
 
-    def between(self, state: np.ndarray, entry: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def between(self, state: AnyArray, entry: AnyArray, place: AnyArray) -> AnyArray:
         """For a stay from the place `entry` to `place`; -inf if the rows do not allow it."""
-        begun = (entry + 1) >> 1
+        xp, begun = module_for(entry), (entry + 1) >> 1
         known = (entry & 1).astype(bool)
-        reach = np.where(
+        reach = xp.where(
             (entry < 0) | (known & self._ruled_out[begun, state]), -2, self._reach[begun, state]
         )
         early, late = (entry >> 1, state), (place >> 1, state)
         logs = (self._whole[late] - self._whole[early]) + (self._rest[late] - self._rest[early])
-        return np.where((place >= entry + known) & (place <= reach), logs, -np.inf)
+        return xp.where((place >= entry + known) & (place <= reach), logs, -np.inf)

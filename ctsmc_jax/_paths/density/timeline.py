@@ -1,17 +1,34 @@
-"""The visits of all subjects, and what their covariates do to the hazards in between."""
+"""The visits of all subjects, and what their covariates do to the hazards in between.
+
+The hazard of a jump is that of its channels, by the age of the stay, times a factor from the
+effects. Covariates hold from one *change* to the next. A trend's factor varies in between.
+"""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
+from ..._arrays import AnyArray, to_numpy
 from ..._data.table import Data
-from ..._model.centre import from_centre
+from ..._engine.quadrature import gauss
+from ..._infer.query import log_ratios, of_regression
 from ..._model.model import Model
-from ..stays import Points, ragged
-from .hazards import HazardCurves
+from ..._model.regression import regressors
+from ..._model.trend import is_smooth, trend_terms
+from ..batches import Tables, exp, leading, module_for, only
+from ..stays import Points
+from .conditions import Conditions, trend_columns
+from .hazards import ByChannel, HazardCurves, Index
+from .regressed import regressed_hazards
+
+# The rule for a smooth trend, bunched towards the start of a stay.
+_NODES, _WEIGHTS = gauss(16, 2).nodes, gauss(16, 2).weights
 
 
-class Timeline:
-    """A chain on the times of some data. It knows nothing of the readings."""
+class Timeline(Tables):
+    """A chain on the times of some data. It knows nothing of the readings.
+
+    States, visits and times broadcast, and have equally many axes.
+    """
 
     def __init__(self, model: Model, data: Data) -> None:
         visits = data.visits
@@ -27,18 +44,31 @@ class Timeline:
         unknown = np.full(data.n_subjects, np.nan)
         self.elapsed = unknown if data.elapsed is None else np.asarray(data.elapsed, np.float64)
         horizon = (self.time[self.last] + np.nan_to_num(self.elapsed)).max()
-        self.hazards = HazardCurves(model.chain, horizon, tails=model.start == "equilibrium")
+        model, columns = to_numpy(model), Conditions.of(model, data).covariates
+        if regressors(model, "chain"):
+            self.hazards = regressed_hazards(model, of_regression(model, columns), horizon)
+        else:
+            self.hazards = HazardCurves([model.chain], horizon, model.start == "equilibrium")
+        self.smooth, self.has_effects = is_smooth(model.trend), bool(model.effects)
+        # Whether the log density is linear in the time of each jump.
+        self.markov = self.hazards.markov and not self.smooth
+        self.cost = self.hazards.cost * (len(_NODES) if self.smooth else 1)
 
-        names = list(model.effects or ())
-        self.has_effects = bool(names)
-        self.covariates = np.zeros((len(clock), len(names)))
-        self._effects = np.zeros((self.hazards.states, len(names), self.hazards.states))
-        for index, name in enumerate(names):
-            values = from_centre(model.centre, name, visits.covariates[name])
-            self.covariates[:, index] = np.nan_to_num(values)
-            self._effects[:, index] = (model.effects or {})[name]
-        self._effects *= np.asarray(self.hazards.route.any(axis=1, keepdims=True))
-        changed = np.asarray(np.diff(self.covariates, axis=0, prepend=0).any(axis=1))
+        changed = np.asarray(np.diff(columns, axis=0, prepend=0).any(axis=1))
+        # The covariates of the effects are polynomials in the time since the gap's end.
+        following = np.minimum(np.arange(len(clock)) + 1, self.last[self.subject])
+        effects, self._anchor = len(model.effects or ()), self.time[following]
+        self._terms = np.zeros((model.trend.degree + 1 if model.trend else 1, effects, len(clock)))
+        self._terms[0] = columns[:, :effects].T
+        if model.trend is not None:
+            epoch, ends = data.labels.clock.epoch(), clock[following]
+            terms = trend_terms(model.trend, ends, visits.first[following], epoch)
+            self._terms[:, trend_columns(model)] = terms.transpose(1, 2, 0)
+            piece = np.searchsorted(np.array(model.trend.knots) - epoch, ends)
+            changed |= np.diff(piece, prepend=0) != 0
+        if self.has_effects:
+            matrices = np.asarray(log_ratios(model, np.eye(effects))) * self.hazards.edges
+            self._effects = matrices.swapaxes(1, 2).copy()
         changed[self.first] = False
         # The visits at which a covariate changes, and how many have been passed at each visit.
         self.changes, self.changes_passed = np.flatnonzero(changed), np.cumsum(changed)
@@ -49,54 +79,76 @@ class Timeline:
     def end(self, subject: np.ndarray) -> Points:
         return Points(self.time[self.last[subject]], 2 * self.last[subject])
 
-    def log_ratios(self, state: np.ndarray, visit: np.ndarray) -> Float[np.ndarray, "... target"]:
+    def room_for_changes(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """The changes between two visits, rounded up to one of a few sizes."""
+        count = np.maximum(self.changes_passed[last] - self.changes_passed[first], 0)
+        return np.where(count > 0, 4 ** np.ceil(np.log2(np.maximum(count, 2)) / 2), 0).astype(int)
+
+    def log_ratios(
+        self, state: Index, visit: Index, time: AnyArray
+    ) -> Float[AnyArray, "target ..."]:
         """The log of the factor on the hazard of each jump, in the gap after `visit`."""
-        return np.einsum("...k,...ky->...y", self.covariates[visit], self._effects[state])
+        values = self._terms[-1][:, visit]
+        for terms in self._terms[-2::-1] if self.smooth else ():
+            values = values * (time - self._anchor[visit]) + terms[:, visit]
+        return (values[:, None] * self._effects[:, :, state]).sum(axis=0)
 
     def route(
-        self, state: np.ndarray, visit: np.ndarray
-    ) -> Float[np.ndarray, "... channel target"]:
+        self, state: Index, visit: Index, time: AnyArray
+    ) -> Float[AnyArray, "channel target ..."]:
         """A channel's hazard times this is its part in the hazard of a jump to the target."""
-        return self.hazards.route[state] * np.exp(self.log_ratios(state, visit))[..., None, :]
+        route = self.hazards.route(state, visit)
+        return route * exp(self.log_ratios(state, visit, time)) if self.has_effects else route
 
-    def factor(self, state: np.ndarray, visit: np.ndarray) -> Float[np.ndarray, "... channel"]:
+    def factor(self, state: Index, visit: Index, time: AnyArray) -> ByChannel:
         """The factor on each channel's hazard."""
-        return self.route(state, visit).sum(axis=-1) if self.has_effects else np.ones(1)
+        return self.route(state, visit, time).sum(axis=1) if self.has_effects else np.ones(())
 
     def log_survival(
         self,
-        state: Int[np.ndarray, " stay"],
+        state: Index,
         entry: Points,
-        age: Float[np.ndarray, " stay"],
-        owner: Int[np.ndarray, " exit"],
+        age: AnyArray,
         exits: Points,
-    ) -> Float[np.ndarray, " exit"]:
-        """log P(the stay `owner`, which had this `age` at `entry`, lasts until each exit)."""
+        wanted: Bool[AnyArray, "..."],
+        changes: int,
+    ) -> AnyArray:
+        """log P(a stay that had this `age` at `entry` lasts until its exit), where `wanted`.
 
-        def spent(stay: np.ndarray, time: np.ndarray, factor: np.ndarray) -> np.ndarray:
-            ages = age[stay] + (time - entry.time[stay])
-            return (factor * self.hazards.total(state[stay], ages)).sum(axis=-1)
+        No stay that is wanted may pass more than so many `changes`.
+        """
+        xp, length = module_for(entry.time), exits.time - entry.time
+        if not changes:
+            return -only(wanted, self._spent, state, entry.visit, entry.time, age, length)
+        # The stay is cut at each change, and the whole pieces are added up once for all its exits.
+        before = self.changes_passed[entry.visit]
+        passed = xp.clip(self.changes_passed[exits.visit] - before, 0, changes)
+        rank = leading(np.arange(changes + 1), before)
+        visit = self.changes[xp.clip(before + rank - 1, 0, len(self.changes) - 1)]
+        visit = xp.where(rank == 0, entry.visit, visit)
+        since = xp.where(rank == 0, 0, xp.maximum(self.time[visit] - entry.time, 0))
+        needed = rank[1:] <= xp.where(wanted, passed, 0).max()
+        needed = needed & (self.subject[visit[1:]] == self.subject[entry.visit])
+        pieces = (entry.time + since)[:-1], (age + since[:-1]), xp.diff(since, axis=0)
+        whole = xp.cumsum(only(needed, self._spent, state[None], visit[:-1], *pieces), axis=0)
+        whole, since = (
+            xp.take_along_axis(column, passed[None], axis=0)[0]
+            for column in (xp.concatenate([xp.zeros_like(whole[:1]), whole]), since)
+        )
+        last = entry.time + since, age + since, length - since
+        return -(whole + only(wanted, self._spent, state, exits.visit, *last))
 
-        before = spent(np.arange(len(state)), entry.time, self.factor(state, entry.visit))
-        total = spent(owner, exits.time, self.factor(state[owner], exits.visit)) - before[owner]
-        if len(self.changes):
-            # Summed by parts, each change that a stay has passed adds one term.
-            passed = self.changes_passed[exits.visit] - self.changes_passed[entry.visit][owner]
-            counts = np.zeros(len(state), int)
-            np.maximum.at(counts, owner, passed)
-            stay, rank = ragged(counts)
-            visit = self.changes[self.changes_passed[entry.visit][stay] + rank]
-            step = self.factor(state[stay], visit - 1) - self.factor(state[stay], visit)
-            terms = np.append(_running_sums(spent(stay, self.time[visit], step), rank), 0)
-            total += terms[
-                np.where(passed > 0, (np.cumsum(counts) - counts)[owner] + passed - 1, -1)
-            ]
-        return -np.maximum(total, 0)
-
-
-def _running_sums(terms: np.ndarray, rank: np.ndarray) -> np.ndarray:
-    """Cumulative sums within groups, by doubling, so that a huge term spoils no other group."""
-    for power in range(int(rank.max(initial=0)).bit_length()):
-        later = np.flatnonzero(rank >= 1 << power)
-        terms[later] += terms[later - (1 << power)]
-    return terms
+    def _spent(
+        self, state: Index, visit: Index, time: AnyArray, age: AnyArray, length: AnyArray
+    ) -> AnyArray:
+        """The hazard that adds up from this time and age, while no covariate changes."""
+        early, late = (self.hazards.total(state, at, visit) for at in (age, age + length))
+        factor = self.factor(state, visit, time)
+        spent = factor * (late - early)
+        if self.smooth:
+            # What is left to integrate is 0 at the start, where the hazard may be unbounded.
+            along, state, visit = length * leading(_NODES, length), state[None], visit[None]
+            excess = self.factor(state, visit, time + along) - factor[:, None]
+            hazard = exp(self.hazards.log_hazard(state, age + along, visit))
+            spent = spent + length * (excess * hazard * leading(_WEIGHTS, length)).sum(axis=1)
+        return module_for(length).maximum(spent.sum(axis=0), 0)

@@ -12,9 +12,8 @@ from ..._engine.method import Inputs
 from ..._engine.quadrature import gauss
 from ..._engine.sweeps import Sums
 from ..._infer.kernels import filtering
-from ..._infer.possible import require_possible
 from ..._infer.precision import on_host, widened
-from ..._infer.solve import choose, host_problem, plan
+from ..._infer.solve import checked_division, choose, host_problem, plan
 from ..._infer.sweeper import Sweeper
 from ..._mesh.comparison import log_normalisers
 from ..._mesh.mesh import Mesh, tol_of
@@ -46,15 +45,15 @@ def _weights(method: Any, page: Page, inputs: Inputs, passage: Any) -> Sums:
 
 
 def entry_weights(model: Model, data: Data, mesh: Mesh | None, tol: float) -> EntryWeights:
-    """On cells finer than those that meet `tol`, or the mesh's own tolerance if that is smaller."""
-    require_possible(model, data)
-    tol = tol_of(mesh, tol)
+    """On the cells of the mesh if it has any, and else on finer ones than those that meet `tol`."""
     with on_host():
         model, data = widened((model, data))
         record = make_record(model, data)
         problem = host_problem(model, data, record)
-        planner = plan(problem, data, record, tol, any_rows=True, history=True)
-        division = choose(problem, planner, filtering).finer
+        division = checked_division(mesh, problem, data, record, 100 * tol)
+        if division is None or division.scheme is None:
+            planner = plan(problem, data, record, tol_of(mesh, tol), any_rows=True, history=True)
+            division = choose(problem, planner, filtering).finer
         seen, found = Sweeper(problem, division)(_weights)
     stops, totals, cell = (
         record.stops,

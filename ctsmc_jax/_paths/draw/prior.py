@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import DataError
+from ..batches import leading
 from ..density.start import FirstStay
 from ..density.timeline import Timeline
 from ..stays import Points, Stays, choose, last_not_after
@@ -33,7 +34,7 @@ class _Front(NamedTuple):
 def draw_prior(rng: np.random.Generator, timeline: Timeline, start: FirstStay) -> Stays:
     """One path a subject, from its first visit to its last."""
     subjects = np.arange(len(timeline.first))
-    size = max(_ROUND // (timeline.hazards.route[0].size + start.nodes.shape[1]), 1)
+    size = max(_ROUND // (timeline.hazards.channels * timeline.hazards.states + start.nodes), 1)
     parts = []
     for index in range(0, len(subjects), size):
         group = subjects[index : index + size]
@@ -52,8 +53,8 @@ def _draw_group(
 ) -> Stays:
     state, age = choose(rng, np.exp(start.log_weight[group])), start.age[group]
     mixed = np.flatnonzero(start.mixed[group])
-    ages, log_weights = start.ages(group[mixed], state[mixed])
-    age[mixed] = ages[np.arange(len(mixed)), choose(rng, np.exp(log_weights))]
+    ages, log_weights = start.ages(timeline, group[mixed], state[mixed])
+    age[mixed] = ages[choose(rng, np.exp(log_weights.T)), np.arange(len(mixed))]
     path, visit, now = np.arange(len(group)), timeline.first[group], np.zeros(len(group))
     parts = [(path, state, timeline.start(group))]
     front, block = _Front(path, state, age, visit, now), 2
@@ -62,7 +63,7 @@ def _draw_group(
         stays, front, passed, block = _advance(rng, timeline, group, front, block)
         parts.append(stays)
         drawn, covered = drawn + len(stays[0]), covered + passed
-        _require_room(drawn, covered, spans, allowance)
+        require_room(drawn, covered, spans, allowance)
     return Stays.gather(group, parts)
 
 
@@ -93,12 +94,13 @@ def _advance(
         later,
     )
     onward = _Front(*(column[going] for column in columns))
-    widest = _ROUND // (max(len(onward.path), 1) * timeline.hazards.route.size)
+    ways = timeline.hazards.channels * timeline.hazards.states**2
+    widest = _ROUND // (max(len(onward.path), 1) * ways)
     block = int(np.clip(min(4 * jumps.mean() + 2, widest), 1, _LONGEST_BLOCK))
     return stays, onward, float((later - now).sum()), block
 
 
-def _require_room(drawn: int, covered: float, spans: float, allowance: float) -> None:
+def require_room(drawn: int, covered: float, spans: float, allowance: float) -> None:
     """Refuse early if, at the pace so far, the paths would be far over the limit."""
     if drawn > 2 * allowance or (
         drawn > _TRIAL_STAYS and drawn * spans > 100 * allowance * covered
@@ -123,7 +125,7 @@ def _follow(
     states[0] = state
     lengths[0], states[1] = _leave(rng, timeline, state, age, visit)
     every = np.broadcast_to(np.arange(count), (block - 1, len(state), count))
-    spare, targets = _leave(rng, timeline, every, np.zeros(every.shape), visit[:, None])
+    spare, targets = _leave(rng, timeline, every, np.zeros(every.shape), visit[None, :, None])
     for step in range(1, block):
         states[step + 1] = targets[step - 1, rows, states[step]]
     lengths[1:] = np.take_along_axis(spare, states[1:-1, :, None], axis=2)[..., 0]
@@ -138,8 +140,9 @@ def _leave(
     visit: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How much longer a stay lasts, and where it leads: the first of its channels to fire."""
-    hazards, route = timeline.hazards, timeline.route(state, visit)
-    extra = rng.standard_exponential(route.shape[:-1]) / np.maximum(route.sum(axis=-1), 1e-300)
-    ages = hazards.curves.age(hazards.curve(state), hazards.total(state, age) + extra)
-    taken = np.take_along_axis(route, ages.argmin(axis=-1)[..., None, None], axis=-2)[..., 0, :]
-    return np.maximum(ages.min(axis=-1) - age, 0), choose(rng, taken)
+    hazards, route = timeline.hazards, timeline.route(state, visit, np.zeros(visit.shape))
+    extra = np.moveaxis(rng.standard_exponential((*state.shape, len(route))), -1, 0)
+    total = hazards.total(state, age, visit) + extra / np.maximum(route.sum(axis=1), 1e-300)
+    ages = hazards.age(state, leading(np.arange(len(route)), state), total, visit)
+    taken = np.take_along_axis(route, ages.argmin(axis=0)[None, None], axis=0)[0]
+    return np.maximum(ages.min(axis=0) - age, 0), choose(rng, np.moveaxis(taken, 0, -1))

@@ -3,32 +3,44 @@
 A slot is part of a cell of the mesh, or a known jump, or the end of a subject's record.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial.legendre import legvander
 
+from ..._arrays import AnyArray
+from ..batches import Tables, module_for
 from ..density.timeline import Timeline
 from ..stays import ragged
 
 _SLOTS_A_CELL = 8
 
 
-class Slots(NamedTuple):
-    """By subject and time. p(later rows | an entry into a state) is `mean * exp(log_scale)`."""
+class Slots(Tables):
+    """By subject and time. p(later rows | an entry into a state) is `mean * exp(log_scale)`.
 
-    start: Float[np.ndarray, " slot"]
-    place: Int[np.ndarray, " slot"]
-    mean: Float[np.ndarray, "slot state"]
-    # From the middle of the slot to its end.
-    rise: Float[np.ndarray, "slot state"]
-    # A value that the true current is not expected to pass.
-    ceiling: Float[np.ndarray, "slot state"]
-    log_scale: Float[np.ndarray, " slot"]
-    # About the most that any stay alive here can expect of the later rows, as a log.
-    promise: Float[np.ndarray, " slot"]
-    final: Int[np.ndarray, " subject"]
+    Attributes:
+        rise: From the middle of the slot to its end.
+        ceiling: A value that the true current is not expected to pass.
+        promise: About the most that any stay alive here can expect of the later rows, as a log.
+        final: Each subject's last slot.
+    """
+
+    def __init__(self, columns: list[np.ndarray], final: Int[np.ndarray, " subject"]) -> None:
+        self.start, self.place, *by_state, self.log_scale, self.promise = columns
+        self.mean, self.rise, self.ceiling = by_state
+        self.final, self.has_known_jumps = final, bool((self.place & 1).any())
+        self._per_width = 2 / np.maximum(np.diff(self.start, append=0), 1e-200)
+
+    def weight(self, slot: AnyArray, time: AnyArray) -> Float[AnyArray, "state ..."]:
+        """φ_β at times within these slots, without the slot's scale."""
+        xp = module_for(time)
+        along = xp.clip((time - self.start[slot]) * self._per_width[slot], 0, 2) - 1
+        return xp.stack(
+            [
+                mean[slot] + rise[slot] * along
+                for mean, rise in zip(self.mean, self.rise, strict=True)
+            ]
+        )
 
 
 def cut_slots(
@@ -70,7 +82,7 @@ def cut_slots(
 
     known = np.setdiff1d(np.flatnonzero(timeline.exact), timeline.first)
     ends = np.append(known, timeline.last)
-    nothing = np.zeros((len(ends), timeline.hazards.states))
+    nothing = np.zeros((timeline.hazards.states, len(ends)))
     places = np.append(2 * known - 1, 2 * timeline.last)
     instants = (
         timeline.time[ends],
@@ -82,8 +94,10 @@ def cut_slots(
         later[places >> 1],
     )
     order = np.argsort(np.append(cells[1], places), kind="stable")
-    columns = [np.concatenate(pair)[order] for pair in zip(cells, instants, strict=True)]
-    return Slots._make([*columns, np.searchsorted(columns[1], 2 * timeline.last)])
+    columns = [
+        np.concatenate(pair, -1).take(order, -1) for pair in zip(cells, instants, strict=True)
+    ]
+    return Slots(columns, np.searchsorted(columns[1], 2 * timeline.last))
 
 
 def _starts(
@@ -103,7 +117,7 @@ def _starts(
     return starts
 
 
-def _linear_pieces(nodes: np.ndarray, weight: np.ndarray) -> list[Float[np.ndarray, "slot state"]]:
+def _linear_pieces(nodes: np.ndarray, weight: np.ndarray) -> list[Float[np.ndarray, "state slot"]]:
     """Each slot's mean, rise and ceiling. The pieces are never negative."""
     degree = len(nodes) - 1
     series = weight @ np.linalg.inv(legvander(2 * nodes - 1, degree)).T
@@ -116,4 +130,4 @@ def _linear_pieces(nodes: np.ndarray, weight: np.ndarray) -> list[Float[np.ndarr
     rise = np.clip((late - early) * np.sqrt(3) / 2, -mean, mean)
     # The last term of the series measures what the polynomial leaves out.
     ceiling = mean + np.abs(rise) + np.abs(series[..., -1:])
-    return [part.transpose(0, 2, 1).reshape(-1, weight.shape[1]) for part in (mean, rise, ceiling)]
+    return [part.swapaxes(0, 1).reshape(weight.shape[1], -1) for part in (mean, rise, ceiling)]

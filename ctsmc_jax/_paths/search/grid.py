@@ -1,29 +1,33 @@
 """The points at which the search lets a path jump: both sides of each row, and some between."""
 
-from collections.abc import Iterator, Sequence
-
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..density.timeline import Timeline
 from ..stays import Points, join, ragged
 
-_POINTS_A_SPREAD, _FEWEST_A_STAY, _MOST_A_STAY, _ALWAYS_AFFORDED = 5, 4, 16, 96
-# The number of stays that one batch of stretches scores.
-_BATCH = 1 << 19
+POINTS_A_SPREAD, _FEWEST_A_STAY, _MOST_A_STAY, _ALWAYS_AFFORDED = 5, 4, 16, 96
 
 
 def grid_steps(
     timeline: Timeline, subject: Int[np.ndarray, " chosen"], jumps: Int[np.ndarray, " chosen"]
 ) -> Float[np.ndarray, " chosen"]:
     """A spacing that resolves the sharpest law, within a budget of points for each stay."""
-    if timeline.hazards.markov:
+    if timeline.markov:
         # The log density is then linear in each jump's time, and is highest at a row.
         return np.full(len(subject), np.inf)
     span = timeline.end(subject).time
     finest = span / np.maximum(_MOST_A_STAY * (jumps + 1), _ALWAYS_AFFORDED)
-    wanted = timeline.hazards.spread / _POINTS_A_SPREAD
+    wanted = timeline.hazards.spread / POINTS_A_SPREAD
     return np.maximum(np.clip(wanted, finest, span / (_FEWEST_A_STAY * (jumps + 2))), 1e-300)
+
+
+def hides_peaks(timeline: Timeline, step: Float[np.ndarray, " chosen"]) -> bool:
+    """Whether a peak of some density may fall between the points of a grid."""
+    hazards = timeline.hazards
+    return not timeline.markov and bool(
+        hazards.regressed or hazards.narrowest_peak < 2 * step.max()
+    )
 
 
 def grids(timeline: Timeline, subject: np.ndarray, step: np.ndarray) -> list[Points]:
@@ -50,22 +54,3 @@ def merged(*parts: Points) -> Points:
     return points.take(
         (np.diff(points.time, prepend=-1) != 0) | (np.diff(points.place, prepend=-1) != 0)
     )
-
-
-def batches(
-    timeline: Timeline, start: Points, inner: Sequence[Points], end: Points
-) -> Iterator[tuple[np.ndarray, Points]]:
-    """Stretches of like size together: their indices, and their points as [stretch, point]."""
-    sizes = np.array([len(points.time) for points in inner])
-    order = np.argsort(-sizes, kind="stable")
-    ways = timeline.hazards.states * timeline.hazards.channels
-    while len(order):
-        size = sizes[order[0]] + 2
-        cost = ways * size * max(size, timeline.hazards.states)
-        chosen, order = np.split(order, [max(_BATCH // cost, 1)])
-        time = np.repeat(end.time[chosen, None], size, axis=1)
-        place = np.full(time.shape, -1)
-        time[:, 0], place[:, 0], place[:, -1] = *start.take(chosen), end.place[chosen]
-        row, rank = ragged(sizes[chosen])
-        time[row, rank + 1], place[row, rank + 1] = join([inner[index] for index in chosen])
-        yield chosen, Points(time, place)

@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from ..density.joint import UNBOUNDED, JointDensity
 from ..stays import Points, Stays, join
-from .grid import batches, grid_steps, grids, merged
-from .lattice import Lattice, Stretches
+from .grid import grid_steps, grids, hides_peaks, merged
+from .lattice import Lattice, Stretches, over_lattices
 from .polish import polish
 
 _SPARE_JUMPS = 6
@@ -38,7 +38,8 @@ def search_segments(
         while sweeps:
             step = grid_steps(timeline, path.subject, path.lengths - 1)
             grid, before = grids(timeline, path.subject, step)[0], len(path.state)
-            path, _ = _sweep(joint._replace(lenient=not found), path, grid, turn, length, prefer)
+            lenient = joint._replace(lenient=not found and hides_peaks(timeline, step))
+            path, _ = _sweep(lenient, path, grid, turn, length, prefer)
             turn += 1
             # A sweep that is spent on reaching the count does not use up the allowance.
             sweeps -= abs(len(path.state) - before) < _SPARE_JUMPS - 1 or turn > 1000
@@ -47,13 +48,25 @@ def search_segments(
     paths = Stays.stack(found)
     log_density = joint.log_density(paths)
     best = prefer(paths.lengths - 1, log_density)
-    if log_density[best] > -np.inf and joint.cap is not None:
-        grid = grids(timeline, path.subject, np.full(1, np.inf))[0]
-        same = exactly(len(found[best].state) - 1)
-        eager = joint._replace(bonus=UNBOUNDED)
-        if _sweep(eager, found[best], grid, 0, _ROUNDS[0][1], same)[1] > UNBOUNDED / 2:
-            log_density[best] = np.inf
     return found[best], log_density[[best]]
+
+
+def is_unbounded_near(joint: JointDensity, path: Stays, jumps: int) -> bool:
+    """Whether one sweep from this path finds so many jumps with an unbounded density."""
+    if not joint.timeline.hazards.may_be_singular:
+        return False
+    grid = grids(joint.timeline, path.subject, np.full(1, np.inf))[0]
+    marking = joint._replace(marking=True, lenient=True)
+    return _sweep(marking, path, grid, 0, _ROUNDS[0][1], exactly(jumps))[1] > UNBOUNDED / 2
+
+
+def at_most(jumps: int) -> Preference:
+    """Prefer the best with no more jumps than this, or failing that the fewest."""
+
+    def prefer(counts: np.ndarray, scores: np.ndarray) -> int:
+        return int(np.lexsort((-scores, np.maximum(counts, jumps), np.isneginf(scores)))[0])
+
+    return prefer
 
 
 def exactly(jumps: int) -> Preference:
@@ -78,15 +91,16 @@ def _sweep(
     inner = _inner_points(joint, path, grid, cuts, turn)
     most = inside.max() + max(_SPARE_JUMPS, timeline.hazards.states)
     scores, index = np.zeros((len(cuts), most + 1)), np.zeros((len(cuts), most + 1), int)
-    options, total = [], 0
-    for chosen, points in batches(timeline, start, inner, end):
-        stretches = Stretches(points, first_state[chosen], np.roll(first_state, -1)[chosen])
-        lattice = Lattice(joint, stretches, most)
-        scores[chosen] = lattice.scores()
+
+    def best_of(chosen: np.ndarray, lattice: Lattice) -> tuple[Stays, np.ndarray, np.ndarray]:
+        scores[chosen] = lattice.scores()[: len(chosen), : most + 1]
         stretch, count = np.nonzero(scores[chosen] > -np.inf)
-        options.append(lattice.best(stretch, count))
-        index[chosen[stretch], count] = total + np.arange(len(count))
-        total += len(count)
+        return lattice.best(stretch, count), chosen[stretch], count
+
+    states = first_state, np.roll(first_state, -1)
+    stretches = Stretches(start, inner, end, *states, np.full(len(cuts), most))
+    options, *which = zip(*over_lattices(joint, stretches, best_of), strict=True)
+    index[*map(np.concatenate, which)] = np.arange(sum(map(len, options)))
     counts, score = _share_out(scores, inside, stays - 1, prefer)
     parts = Stays.stack(options).take(index[np.arange(len(cuts)), counts])
     return Stays(path.subject, parts.offsets[[0, -1]], parts.state, parts.entry), score
