@@ -73,6 +73,12 @@ class Table(NamedTuple):
     centre: Float[Array, " law"]
     spread: Float[Array, " law"]
 
+    def reaches(self, log_age: float) -> bool:
+        """On the host: whether each law's table goes down to this age, or to next to no hazard."""
+        youngest = np.asarray(self.coefficients)[-1, :: 2 * _PIECES]
+        lowest = np.asarray(self.centre) - _reach(self.centre)
+        return bool(((lowest < log_age) | (youngest < -headroom(self.centre))).all())
+
     def look_up(self, law: Array, parameters: tuple[Array, ...], log_age: Array) -> Array:
         """`parameters` are those of each `law`, and only carry the derivative."""
         reach, spread = _reach(log_age), self.spread[law]

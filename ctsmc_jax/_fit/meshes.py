@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import AccuracyError
 from .._infer.scores import Scorer
 from .._infer.solve import choose, plan
 from .._infer.sweeper import PathSweeper, Sweeper, path_is_known
@@ -65,6 +66,7 @@ class Meshes:
     ) -> None:
         self._scorer, self._tol, self._tick = scorer, tol, tick
         self._working_tol, self._given = max(tol, _WORKING_TOL), None
+        self._sound_tol = max(min(self._working_tol, _HARMLESS / len(scorer.data.times)), tol)
         if given is not None:
             serve(given, model, scorer.record, scorer.data.n_subjects).require_fit()
             if (made := plan_of(given)[0]) is not None:
@@ -91,8 +93,11 @@ class Meshes:
         sweeper = PathSweeper if self._known_path else Sweeper
         return sweeper(self._scorer.problem(model), division, again=True, apart=apart)
 
-    def _checked(self, model: Model, tol: float, earlier: Choice | None) -> Choice:
-        """The check begins from an `earlier` choice, if that was checked and is not too fine."""
+    def _checked(
+        self, model: Model, tol: float, earlier: Choice | None, most: float = np.inf
+    ) -> Choice:
+        """The check begins from an `earlier` choice, if that was checked and is not too fine. It
+        gives up at a sweep of more than the `most` steps."""
         planner, guess = (
             self._planner(model, tol),
             _demands(self._planner(model, self._working_tol)),
@@ -106,6 +111,11 @@ class Meshes:
 
         def checking(sweep: Sweeper) -> Outcome:
             self._tick()
+            if sweep.steps > most:
+                raise AccuracyError(
+                    f"a mesh that meets tol={tol:g} would take long so near a boundary, and the "
+                    f"log-likelihood is good only to about {self._sound_tol:.1g} a row"
+                )
             self.spent += sweep.steps
             return self._scorer.checking(sweep)
 
@@ -126,12 +136,11 @@ class Meshes:
 
     def sound(self, model: Model, current: Choice | None) -> Choice:
         """A mesh whose error has been measured, and is too small to lead a search astray."""
-        tol = min(self._working_tol, _HARMLESS / len(self._scorer.data.times))
         if self.exact:
             return self.exact
         earlier = current if current and current.checked else self._last_sound
-        self._last_sound = self._checked(model, max(tol, self._tol), earlier)
+        self._last_sound = self._checked(model, self._sound_tol, earlier)
         return self._last_sound
 
-    def accurate(self, model: Model, earlier: Choice | None) -> Choice:
-        return self.exact or self._checked(model, self._tol, earlier)
+    def accurate(self, model: Model, earlier: Choice | None, most: float) -> Choice:
+        return self.exact or self._checked(model, self._tol, earlier, most)

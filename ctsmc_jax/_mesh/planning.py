@@ -106,6 +106,11 @@ class Planner:
         model, stops, edges = self.model, self.record.stops, transitions(self.model.chain)
         gap = float(np.median(stops.gap[stops.gap > 0])) if stops.gap.any() else 1.0
         log_age = np.log(gap) + LOG_AGES
+        if not all(f.table is None or f.table.reaches(np.log(gap) - 25) for f in hazards.families):
+            raise AccuracyError(
+                "a waiting law has so small a shape and so vast a scale that it cannot be computed "
+                "at the data's ages; check its parameters, or centre the covariates"
+            )
         at = functools.partial(
             grade,
             log_age,
@@ -137,8 +142,10 @@ class Planner:
         density = factor * cells_per_tick(self.tol, self.sizes.order, self.record.after_peek)
         wanted = 1 if self.markov else np.clip(np.ceil(density * self.lengths), 1, MAX_CELLS)
         if self.paired:
-            pairs = np.ceil(factor * (self._trend_error / self.tol) ** 0.25)
-            wanted = np.clip(np.maximum(np.ceil(0.6 * wanted), pairs), 1, MAX_CELLS)
+            # Where nothing can jump, only a stay that has just begun has a hazard that bends much.
+            calm = self.closed & ~self.record.fresh
+            pairs = factor * (self._trend_error / self.tol) ** 0.25 * np.where(calm, 0.15, 0.7)
+            wanted = np.clip(np.ceil(np.maximum(0.5 * wanted * ~calm, pairs)), 1, MAX_CELLS)
         counts = np.where(self.cuttable, wanted, self.record.stops.gap > 0).astype(int)
         return Resolution(counts, np.ones(len(counts)), 0)
 

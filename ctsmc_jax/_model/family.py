@@ -44,8 +44,8 @@ class Declared(NamedTuple):
             exponential. None if the field sets the scale, which the data then give.
         time_power: Its unit as a power of time: 1 for a scale, -1 for a rate.
         role: "shape", "sd" or "scale", by which a fit recognises a law that has degenerated.
-            A "log scale" is the log of a time.
-        source: The field of the shape that goes with a "scale".
+            A "log scale" is the log of a time, and a "tail scale" is a scale at small shapes only.
+        source: The field of the shape that goes with any of these three scales.
         gauges: The fields whose size is the natural unit of a real parameter.
         name: As the summary prints it, if that is not the field's name.
     """

@@ -33,6 +33,8 @@ Penalty = Callable[[Model], Any]
 _MOST_SCORES = 2_000_000
 # An accurate mesh becomes the working one if it has no more steps than this, or few more.
 _CHEAP, _LITTLE_DEARER = 2048, 1.5
+# In a hurry, a sweep may have this many steps, and this many times the working mesh's.
+_AFFORDABLE, _FAR_DEARER = 10_000, 4
 
 
 class Objective:
@@ -113,13 +115,17 @@ class Objective:
         """Measure that the mesh roughly suits theta. True if the loss has changed with it."""
         return self._work_on(self._choose(theta, lambda m: self._meshes.sound(m, self.mesh)))
 
-    def correct(self, point: Point, recheck: bool) -> Point:
-        """The point on a mesh that meets the tolerance; without `recheck`, the last that did."""
+    def correct(self, point: Point, recheck: bool, hurry: bool) -> Point:
+        """The point on a mesh that meets the tolerance; without `recheck`, the last that did.
+
+        In a `hurry`, a mesh far dearer than the working one is an `AccuracyError`.
+        """
         if self._meshes.exact:
             return point
         if recheck or self._accurate is None:
+            most = _AFFORDABLE + _FAR_DEARER * self.mesh.cost if hurry and self.mesh else np.inf
             self._accurate = self._choose(
-                point.theta, lambda m: self._meshes.accurate(m, self._accurate or self.mesh)
+                point.theta, lambda m: self._meshes.accurate(m, self._accurate or self.mesh, most)
             )
         dear = self._accurate.cost > max(_CHEAP, _LITTLE_DEARER * self.mesh.cost)  # pyright: ignore
         if not sum_over_processes(np.array(int(dear))):

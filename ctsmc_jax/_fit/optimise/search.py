@@ -117,7 +117,7 @@ class Search:
         theta, objective = self.point.theta, self._objective
         recheck = self._checked is None or self._distance(self._checked) > _UNCHECKED
         try:
-            point = objective.correct(self.point, recheck)
+            point = objective.correct(self.point, recheck, hurry=bool(self.pinned.any()))
         except AccuracyError as error:
             self.inaccuracy, self.accurate, self._checked = str(error), False, theta
             return
@@ -188,6 +188,7 @@ class Search:
         return self._space.units(self.point.theta) * ((self.pinned == 0) & self._objective.felt)
 
     def _restart(self, hessian: Matrix | None) -> None:
+        self._valleys = self._space.valleys(self.point.theta)
         self._descent = Descent(self._evaluate, self._space, self.point, self._units(), hessian)
 
     def _precondition(self, careful: bool) -> Curvature | None:
@@ -214,7 +215,8 @@ class Search:
                 self._restart(None)
                 continue
             gain, stalled = max(found[1], self.point.loss - found[0].loss), False
-            if self._move(found[0]):
+            bends = (self._space.valleys(found[0].theta) & ~self._valleys).any()
+            if self._move(found[0]) or bends:
                 self._restart(self._descent.hessian(self.point.theta))
             elif not (self._met_nan and self._audit()) and enough(self.point, gain):
                 return True

@@ -18,6 +18,11 @@ LOG_LIMIT = 200.0
 SHAPE_LIMITS = (1e-3, 1e4)
 # An sd has collapsed at this share of the readings' own spread.
 COLLAPSED = 1e-8
+# By a scale's role: the power of the shape in its `Chart`.
+_POWERS = {"scale": 1, "tail scale": 1, "log scale": -1}
+# For a "tail scale", in logs: the shape below which it acts as a scale, and how many records long
+# it may be. Further out, the ages that matter would near the end of the law's table.
+_SMALL_SHAPE, _TAIL_LIMIT = -0.3, 60.0
 
 
 Vector = Float[np.ndarray, " free"]
@@ -29,22 +34,23 @@ class Chart(NamedTuple):
 
     Data tell the hazard of a rare transition at the ages that stays reach. In the logs of a Weibull
     law's shape and scale, that leaves a long curved valley. It is straight in the log shape and the
-    log cumulative hazard at such an age, which is minus shape * log(scale / age). The fields are
-    the places in theta of each such law's shape and scale, and the log of its age.
+    log cumulative hazard at such an age, which is minus shape * log(scale / age). Other laws are
+    alike, with the shape to another power. `shapes` and `scales` are places in theta.
     """
 
     shapes: Int[np.ndarray, " law"]
     scales: Int[np.ndarray, " law"]
+    powers: Int[np.ndarray, " law"]
     log_ages: Float[np.ndarray, " law"]
 
     def position(self, theta: Vector) -> Vector:
         position = theta.copy()
-        position[self.scales] = np.exp(theta[self.shapes]) * (theta[self.scales] - self.log_ages)
+        position[self.scales] = self._terms(theta)[0] * (theta[self.scales] - self.log_ages)
         return position
 
     def theta(self, position: Vector) -> Vector:
         theta = position.copy()
-        theta[self.scales] = self.log_ages + position[self.scales] / np.exp(position[self.shapes])
+        theta[self.scales] = self.log_ages + position[self.scales] / self._terms(position)[0]
         return theta
 
     def push(self, theta: Vector, moves: Matrix) -> Matrix:
@@ -70,7 +76,8 @@ class Chart(NamedTuple):
         return gradient
 
     def _terms(self, theta: Vector) -> tuple[Vector, Vector]:
-        return np.exp(theta[self.shapes]), theta[self.scales] - self.log_ages
+        lever = theta[self.scales] - self.log_ages
+        return np.exp(self.powers * theta[self.shapes]), self.powers * lever
 
 
 class Space:
@@ -84,16 +91,19 @@ class Space:
         spans = np.bincount(data.visits.subject, data.visits.gap)
         self._log_span = np.log(_size(spans))
         places = {p.slot: place for place, group in enumerate(layout.free) for p in group}
-        self._pairs = [
-            (places[int(p.source or 0)], place)
+        laws = [
+            (places[int(p.source or 0)], place, _POWERS[p.role], p.role == "tail scale")
             for place, (p, *tied) in enumerate(layout.free)
-            if p.role == "scale" and p.source in places and not tied
+            if p.role in _POWERS and p.source in places and not tied
         ]
+        self._laws = np.array(laws, int).reshape(-1, 4)
         self.shapes = np.array([p.role == "shape" for p in self._parameters], bool)
         self.lower, self._units = -self.upper, np.ones(len(self.upper))
         for place, p in enumerate(self._parameters):
             if p.role == "shape":
                 self.lower[place], self.upper[place] = np.log(SHAPE_LIMITS)
+            elif p.role == "tail scale":
+                self.upper[place] = min(self._log_span + _TAIL_LIMIT, LOG_LIMIT)
             elif p.role == "sd":
                 readings = encode(layout.model, data).reshape(len(data.times), -1)[:, p.source]
                 self.lower[place] = np.log(COLLAPSED * _spread(readings))
@@ -110,16 +120,21 @@ class Space:
                 units[place] = max(abs(theta[place]), 1.0)
         return units
 
+    def valleys(self, theta: Vector) -> Bool[np.ndarray, " law"]:
+        """The laws whose shape and scale a chart at theta would straighten."""
+        return (self._laws[:, 3] == 0) | (theta[self._laws[:, 0]] < _SMALL_SHAPE)
+
     def chart(self, theta: Vector, moving: Bool[np.ndarray, " free"]) -> Chart:
         """Anchored at the state's shortest scale, or at half a record's length if that is less."""
-        pairs = np.array(self._pairs, int).reshape(-1, 2)
-        shapes, scales = pairs[moving[pairs].all(1)].T
+        shapes, scales, powers, _ = self._laws[
+            moving[self._laws[:, :2]].all(1) & self.valleys(theta)
+        ].T
         rivals: dict[Hashable, float] = {}
         states = [self._parameters[place].state for place in scales]
         for state, scale in zip(states, theta[scales], strict=True):
             rivals[state] = np.inf if state is None else min(rivals.get(state, np.inf), scale)
         shortest = np.minimum(theta[scales], [rivals[state] for state in states])
-        return Chart(shapes, scales, np.minimum(shortest, self._log_span - np.log(2)))
+        return Chart(shapes, scales, powers, np.minimum(shortest, self._log_span - np.log(2)))
 
     def distance(self, theta: Vector, other: Vector) -> Vector:
         """From `other` to `theta`, in the larger of their units."""

@@ -29,7 +29,7 @@ class Gamma(LogHazardLaw):
     """The density is proportional to `age ** (shape - 1) * exp(-age / scale)`."""
 
     shape: Float[Array, ""] = declare("positive", start=1.0, role="shape")
-    scale: Float[Array, ""] = declare("positive", time_power=1)
+    scale: Float[Array, ""] = declare("positive", time_power=1, role="tail scale", source="shape")
     _tabulate: ClassVar[bool] = True
 
     def __init__(self, *, shape: ArrayLike, scale: ArrayLike) -> None:

@@ -17,7 +17,7 @@ _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(12)
 class LogNormal(LogHazardLaw):
     """The log of the stay is normal, with mean `mu` and standard deviation `sigma`."""
 
-    mu: Float[Array, ""] = declare("real", role="log scale")
+    mu: Float[Array, ""] = declare("real", role="log scale", source="sigma")
     sigma: Float[Array, ""] = declare("positive", start=1.0, role="shape")
     _tabulate: ClassVar[bool] = True
 
