@@ -4,7 +4,7 @@
 
 Each data set is drawn from one hidden two-state chain with Weibull stays, seen through noise at
 random times. Each fit is given a start that is far from the truth, and otherwise the defaults.
-With --covariates, a dose stretches the stays, a fever raises the readings, and a hazard has a trend.
+With --covariates, a dose stretches the stays, a fever raises readings, and a hazard has a trend.
 """
 
 import argparse

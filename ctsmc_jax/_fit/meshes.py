@@ -30,11 +30,13 @@ from .._model.trend import is_smooth
 _WORKING_TOL, _HARMLESS = 1e-4, 0.25
 # A working mesh is renewed if the planner would now make it this much finer, or this much coarser.
 _TOO_COARSE, _TOO_FINE = 1.3, 2.5
+# A working mesh that errs by less than this share of its tolerance has too many cells.
+_NEEDLESS = 0.03
 
 
 class Choice(NamedTuple):
     """A division ready to sweep. `guess` tells how fine the planner's was when it was chosen, and
-    `checked` is its resolution if its error was measured."""
+    `checked` is the resolution from which to check it again, if its error was measured."""
 
     sweeper: Sweeper
     guess: np.ndarray = np.ones(3)
@@ -120,7 +122,11 @@ class Meshes:
             return self._scorer.checking(sweep)
 
         chosen = choose(self._scorer.problem(model), planner, checking, start, lean=True)
-        return Choice(self._ready(model, chosen.division), guess, chosen.resolution)
+        # One that was made for laws which the search has left behind must not stay with it.
+        counts, fineness, level = chosen.resolution
+        needless = tol == self._sound_tol > self._tol and chosen.error < _NEEDLESS * tol
+        again = Resolution(-(-counts // 2) if needless else counts, fineness, level)
+        return Choice(self._ready(model, chosen.division), guess, again)
 
     def working(self, model: Model, current: Choice | None) -> Choice:
         """The current mesh if it roughly suits the model. A measured one is measured again."""
@@ -141,6 +147,10 @@ class Meshes:
         earlier = current if current and current.checked else self._last_sound
         self._last_sound = self._checked(model, self._sound_tol, earlier)
         return self._last_sound
+
+    def forget(self) -> None:
+        """The next check is for laws far from the last one's."""
+        self._last_sound = None
 
     def accurate(self, model: Model, earlier: Choice | None, most: float) -> Choice:
         return self.exact or self._checked(model, self._tol, earlier, most)

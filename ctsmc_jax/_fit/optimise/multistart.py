@@ -96,7 +96,7 @@ class Multistart:
                 spent = objective.spent + objective.cost > limit
                 return (behind and spent) or _joined(point, earlier) is not None
 
-            search.explore(give_up)
+            search.explore(give_up, min((other.point.loss for other in earlier), default=np.inf))
             if (other := _joined(search.point, earlier)) is not None:
                 self.searches[place], self._distinct = other, earlier
             budget = min(budget, _BUDGET * objective.spent + _ALLOWANCE)

@@ -109,6 +109,8 @@ class Objective:
 
     def resume(self, mesh: Any) -> None:
         """Go back to what was the `mesh` when a search was left."""
+        if mesh is not self.mesh:
+            self._meshes.forget()
         self._work_on(mesh)
 
     def audit(self, theta: Vector) -> bool:

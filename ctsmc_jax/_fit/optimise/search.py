@@ -31,7 +31,7 @@ _MOST_ROUNDS = 12
 # A shape that has come this many units is held once a long step gains this little, if its mesh has
 # by then become this many times dearer, and has more than this many steps.
 _RUN, _LITTLE, _DEAR, _CHEAP = 4.0, 0.5, 6, 4000
-_LOOSE = 1e-4
+_LOOSE, _FAR_BEHIND = 1e-4, 3.0
 
 Enough = Callable[[Point, float], bool]
 
@@ -54,20 +54,20 @@ class Search:
         self.point, self.start, self._told = point, point.theta, point.theta
         self.pinned, self.runaway = np.zeros((2, len(point.theta)))
         self.curvature: Curvature | None = None
-        self.held = False
+        self.held, self._to_beat = False, np.inf
         self.inaccuracy, self.accurate, self.level = "", True, False
         self._checked: Vector | None = None
         self._met_nan, self.audited, self._first_cost = False, False, objective.cost
         objective.progress.can_stop, self._mesh = True, objective.mesh
         self._restart(None)
 
-    def explore(self, give_up: Callable[[Point], bool]) -> None:
-        """Until the gains are small, or until `give_up` says so."""
-        slow, stopped = _gains_under(1e-3), []
+    def explore(self, give_up: Callable[[Point], bool], to_beat: float) -> None:
+        """Until the gains are small, or until `give_up` says so. While the loss is far above the
+        one `to_beat`, its mesh's error does not matter, and is not measured."""
+        slow, self._to_beat = _gains_under(1e-3), to_beat
 
         def enough(point: Point, gain: float) -> bool:
-            stopped.append(give_up(point))
-            return stopped[-1] or slow(point, gain)
+            return give_up(point) or slow(point, gain)
 
         self._restart(self._objective.information(self.point))
         for _ in range(_MOST_ROUNDS):
@@ -75,7 +75,7 @@ class Search:
                 break
             self._audit()
             self._precondition(careful=False)
-        self._mesh = self._objective.mesh
+        self._mesh, self._to_beat = self._objective.mesh, np.inf
 
     def is_near(self, point: Point) -> bool:
         """Whether a point is well within the confidence region of this search's."""
@@ -174,6 +174,8 @@ class Search:
     def _audit(self) -> bool:
         """A NaN nearby, or a long descent, may be the mesh's doing. True if it has been changed."""
         self._met_nan = False
+        if self.point.loss > self._to_beat + _FAR_BEHIND:
+            return False
         try:
             changed = self._objective.audit(self.point.theta)
         except AccuracyError:
@@ -245,6 +247,7 @@ class Search:
         changed = False
         # A guess at a mesh is least to be trusted for laws that are sharp or singular.
         bent = np.abs(point.theta - self.start)[self._space.shapes].max(initial=0) > _BENT
+        bent &= point.loss < self._to_beat + _FAR_BEHIND
         follow = objective.audit if bent else objective.follow
         if np.abs(journey).max() > _UNTOLD or (bent and not objective.measured):
             try:
