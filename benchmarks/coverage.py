@@ -4,7 +4,8 @@
 
 Each data set is drawn from one hidden two-state chain with Weibull stays, seen through noise at
 random times. Each fit is given a start that is far from the truth, and otherwise the defaults.
-With --covariates, a dose stretches the stays, a fever raises readings, and a hazard has a trend.
+With --covariates, a dose stretches the stays, a fever raises readings, and a hazard has a trend;
+the one start is then the true baseline, with every coefficient 0.
 """
 
 import argparse
@@ -62,13 +63,13 @@ def trial(truth, subjects, covariates, seed):
     times = random.uniform(0.2, 0.8, (subjects, ROWS)).cumsum(1).ravel()
     start, columns, owners = far_start(truth, random), None, np.arange(subjects).repeat(ROWS)
     if covariates:
-        truth, start = with_covariates(truth, 1), with_covariates(start, 0)
+        truth, start = with_covariates(truth, 1), with_covariates(truth, 0)
         columns = {
             "dose": random.integers(2, size=subjects)[owners],
             "fever": random.integers(2, size=len(times)),
         }
     data, _ = ct.simulate(jax.random.key(seed), truth, times, owners, covariates=columns)
-    fit = ct.fit(start, data, progress=False)
+    fit = ct.fit(start, data, starts=1 if covariates else 2, progress=False)
     a, b = truth.chain.waiting
     values = (a.shape, a.scale, b.shape, b.scale, *truth.emission.mean, truth.emission.sd)
     values += (TREND, 0, DOSE, DOSE, FEVER, FEVER) if covariates else ()
@@ -96,7 +97,8 @@ def main():
     converged, reached, covered = zip(*trials, strict=True)
     shares = pd.DataFrame(list(covered)).mean()
     print(f"{sum(converged)} of {count} fits converged ({time.process_time() - begun:.0f} CPU s).")
-    print(f"In {sum(reached)}, the search from the far start reached the best value too.")
+    if not options.covariates:
+        print(f"In {sum(reached)}, the search from the far start reached the best value too.")
     print(f"{LEVEL:.0%} intervals cover the truth {shares.mean():.1%} of the time:")
     print(shares.map("{:.1%}".format).to_string())
 

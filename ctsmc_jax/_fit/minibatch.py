@@ -16,7 +16,7 @@ from .._data.table import Data, replace
 from .._errors import ModelError
 from .._infer.matching.pair import matched
 from .._infer.meshing import make_mesh
-from .._mesh.division import padded, paged
+from .._mesh.division import Division, Paged, padded, paged
 from .._mesh.mesh import Mesh, Plan, Resolution, marked, plan_of
 from .._mesh.planning import divide_record
 from .._mesh.serving import serve
@@ -138,23 +138,29 @@ class _Dealer:
         if plan.division.scheme is not None and plan.division.scheme.prehistory:
             fineness[:] = plan.fineness.max()
         sizes = None if plan.division.scheme is None else settings.sizes
-        resolution = Resolution(counts, fineness, settings.level)
-        division = divide_record(record, sizes and plan.grading, sizes, resolution, closed)
-        subjects, shape = division.subjects(stops.first), self._shape
-        # Merging may add a cell for each, and a row of a page may be left half empty.
-        cells = 2 * int(self._cell_room.sum()) + 1
-        division = padded(division, cells)
-        rows = 2 * cells * shape.groups // (shape.steps - shape.groups + 1) + 1
-        longest = (
-            2 * int(self._cell_room.max()) * shape.groups // (shape.steps - shape.groups + 1) + 1
-        )
-        pages = paged(division, subjects, shape, rows // shape.lanes + longest)
-        pages = dataclasses.replace(pages, chained=longest > 1)
+
+        def laid_out(factor: int) -> tuple[Division, Paged]:
+            resolution = Resolution(factor * counts, fineness, settings.level)
+            division = divide_record(record, sizes and plan.grading, sizes, resolution, closed)
+            return self._in_room(division, division.subjects(stops.first), factor)
+
         flags = stops.first, marked(stops), closed
-        plan = Plan(
-            plan.grading, counts, fineness, stops.gap, *flags, record.of_visit, division, pages
-        )
+        cells = *laid_out(1), None if plan.twice is None else laid_out(2)
+        plan = Plan(plan.grading, counts, fineness, stops.gap, *flags, record.of_visit, *cells)
         return Mesh(self._mesh.error, plan, settings._replace(visits=len(visits)))
+
+    def _in_room(
+        self, division: Division, subjects: Indices, factor: int
+    ) -> tuple[Division, Paged]:
+        # Merging may add a cell for each, and a row of a page may be left half empty.
+        room, shape = 2 * factor * self._cell_room, self._shape
+        shape = shape._replace(groups=shape.groups * factor, steps=shape.steps * factor)
+        cells, usable = int(room.sum()) + 1, shape.steps - shape.groups + 1
+        rows = 2 * cells * shape.groups // usable + 1
+        longest = int(room.max()) * shape.groups // usable + 1
+        division = padded(division, cells)
+        pages = paged(division, subjects, shape, rows // shape.lanes + longest)
+        return division, dataclasses.replace(pages, chained=longest > 1)
 
 
 def _other_stops(of_visit: Indices, stops: int) -> Indices:

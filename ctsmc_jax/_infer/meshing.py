@@ -54,7 +54,7 @@ def _checked_for_all(
                 "mesh for each kind"
             )
         # Any mesh serves exponential laws exactly.
-        places = [n for n, planner in enumerate(planners) if not planner.markov] or [0]
+        places = [n for n, planner in enumerate(planners) if not planner.exact] or [0]
         if len(places) > 1:
             share_first_guess([planners[n] for n in places])
         chosen, passed = None, {}
@@ -157,7 +157,8 @@ def mesh_error(model: Model, data: Data, mesh: Mesh) -> Float[Array, ""]:
 
     Compare it with the `tol` that the mesh was made for, once an optimiser or a sampler has moved
     the parameters. It is a pure JAX function, so `jax.vmap` maps it over draws. It compares each
-    row's term with that of a higher order on the same cells, which costs about three likelihoods.
+    row's term with that of a higher order on the same cells, which costs about three likelihoods,
+    and twice that under a smooth trend.
 
     Args:
         model: The model at the parameters in question.
@@ -165,8 +166,8 @@ def mesh_error(model: Model, data: Data, mesh: Mesh) -> Float[Array, ""]:
         mesh: From `make_mesh`, `Mesh.uniform` or `minibatches`.
 
     Returns:
-        One number, with no gradient. It is 0 for a Markov chain, which needs no cells, and inf
-        where the mesh is too coarse to give a likelihood at all.
+        One number, with no gradient. It is 0 for a Markov chain with no smooth trend, which needs
+        no cells, and inf where the mesh is too coarse to give a likelihood at all.
 
     Example:
         >>> def model(shape):
@@ -183,7 +184,7 @@ def mesh_error(model: Model, data: Data, mesh: Mesh) -> Float[Array, ""]:
     try:
         own, better = (
             solve("mesh_error", filtering, model, data, record, each, np.nan).totals
-            for each in (mesh, of_higher_order(mesh))
+            for each in (mesh, of_higher_order(mesh, record.stops.slopes is not None))
         )
     except AccuracyError:
         return delivered(np.inf)

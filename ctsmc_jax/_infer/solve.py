@@ -105,7 +105,7 @@ def checked_division(
         served = serve(mesh, problem.model, record, data.n_subjects)
     except (DataError, ModelError):
         return None
-    if not served.fits:
+    if not served.fits or record.stops.slopes is not None:
         return None
     planned, division = jax.tree.map(np.asarray, widened((planned, served.division)))
     if division.scheme is None or settings.sizes is None:

@@ -30,7 +30,10 @@ class Resolution(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How a mesh was chosen for a model, the stops that it was chosen for, and what came of it."""
+    """How a mesh was chosen for a model, the stops that it was chosen for, and what came of it.
+
+    Under a smooth trend it also has a division with `twice` the cells, by which to tell its error.
+    """
 
     grading: Grading
     counts: Int[AnyArray, " stop"]
@@ -42,6 +45,7 @@ class Plan(NamedTuple):
     of_visit: Int[AnyArray, " visit"]
     division: Division
     paged: Paged
+    twice: tuple[Division, Paged] | None = None
 
 
 class Settings(NamedTuple):
@@ -102,12 +106,16 @@ def plan_of(mesh: Mesh) -> tuple[Plan | None, Settings]:
     return mesh._plan, mesh._settings
 
 
-def of_higher_order(mesh: Mesh) -> Mesh:
+def of_higher_order(mesh: Mesh, smooth_trend: bool) -> Mesh:
     """The same cells and blocks with more cohorts in each. It needs no plan, so it can be traced.
 
-    The blocks before a first row are stretched too, or both would miss the same very old stays.
+    The blocks before a first row are stretched too, or both would miss the same very old stays. A
+    smooth trend's error does not fall with the order, so there the cells are halved as well.
     """
     plan, settings = plan_of(mesh)
+    if plan is not None and plan.twice is not None:
+        plan = plan._replace(division=plan.twice[0], paged=plan.twice[1])
+    settings = settings._replace(most=settings.most * (1 + smooth_trend))
     if plan is None or (scheme := plan.division.scheme) is None:
         return Mesh(mesh.error, plan, settings._replace(order=settings.order + 1))
     scheme = dataclasses.replace(

@@ -16,7 +16,7 @@ from .._model.graph import reachable
 from .._model.laws import Exponential
 from .._model.model import Model
 from .._model.waiting import Waiting, is_built_in
-from .division import Division, Memory, divide, even_cells, fitted_shape, halved, paged
+from .division import Division, Memory, Paged, divide, even_cells, fitted_shape, halved, paged
 from .grading import LOG_AGES, Grading, Sizes, cells_per_tick, grade, order_for
 from .mesh import MAX_CELLS, Mesh, Plan, Resolution, Settings, graded, marked
 from .ratios import check_ratios
@@ -171,13 +171,25 @@ class Planner:
 
     def mesh(self, resolution: Resolution, division: Division, error: float) -> Mesh:
         record, stops, (counts, fineness, level) = self.record, self.record.stops, resolution
-        subjects = division.subjects(stops.first)
-        shape = fitted_shape(division, subjects, len(self.model.chain.states))
+
+        def with_pages(division: Division) -> tuple[Division, Paged]:
+            subjects = division.subjects(stops.first)
+            shape = fitted_shape(division, subjects, len(self.model.chain.states))
+            return division, paged(division, subjects, shape)
+
         flags = stops.first, marked(stops), self.closed & (stops.gap > 0)
-        pages = paged(division, subjects, shape)
         plan = Plan(
-            self.grading, counts, fineness, stops.gap, *flags, record.of_visit, division, pages
+            self.grading,
+            counts,
+            fineness,
+            stops.gap,
+            *flags,
+            record.of_visit,
+            *with_pages(division),
         )
+        if self.paired:
+            doubled = self.divide(resolution._replace(counts=2 * counts))
+            plan = plan._replace(twice=with_pages(doubled))
         most, order = max(int(counts.max()), 1), self.sizes.scheme(level).order
         made_for = self.tol, self.model.end, self.model.trend
         settings = Settings(most, order, len(record.of_visit), None, self.sizes, level, *made_for)

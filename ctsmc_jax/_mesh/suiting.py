@@ -69,7 +69,7 @@ def is_suspect(plan: Plan, sizes: Sizes, planner: Planner) -> bool:
 
 
 def _measured(plan: Plan, sizes: Sizes, planner: Planner, run: Runner, totals: Totals) -> float:
-    if planner.markov or not is_suspect(plan, sizes, planner):
+    if not planner.paired and (planner.markov or not is_suspect(plan, sizes, planner)):
         return 0.0
     counts = np.maximum(plan.counts, planner.record.stops.gap > 0)
     other = planner.divide(finer(planner, Resolution(counts, np.ones(len(counts)), 0)))
@@ -81,7 +81,12 @@ def warn_if_unsuited(
 ) -> None:
     """On the host, after a sweep on the mesh gave these totals. `planner(tol, order=)` is lazy."""
     plan, settings = plan_of(mesh)
-    if plan is None or plan.division.scheme is None or not settings.sizes or not settings.tol:
+    if (
+        plan is None
+        or (plan.division.scheme or plan.twice) is None
+        or not settings.sizes
+        or not settings.tol
+    ):
         return
     if id(mesh) not in _verdicts:
         _verdicts[id(mesh)] = deque(maxlen=_VERDICTS)

@@ -179,4 +179,5 @@ def test_minibatches_add_up_under_a_trend():
     model, total = model_of("spline"), 0
     for batch, mesh in ct.minibatches(jax.random.key(0), model, DATA, 2, epochs=1):
         total += ct.log_likelihood(model, batch, mesh) / 2
+        assert 0 < ct.mesh_error(model, batch, mesh) < 1e-5
     assert total == pytest.approx(by_quadrature("spline"), abs=1e-6 * len(TIMES))
