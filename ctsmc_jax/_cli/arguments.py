@@ -2,68 +2,28 @@
 
 import argparse
 import difflib
-import math
 import re
 from typing import Any, NoReturn
+
+from .flags import (
+    add_confidence,
+    add_covariates,
+    add_model,
+    add_model_and_data,
+    add_outputs,
+    add_person,
+    add_reading,
+    add_seed,
+    finite,
+    horizon,
+)
 
 _EXAMPLE = """\
 example:
   ctsmc init visits.csv --subject id --time years --value stage --out model.toml
   ctsmc fit model.toml --out fit.json
-  ctsmc smooth fit.json --out stages.csv --plot stages.png"""
-
-_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
-# The keys of a model file's [data] that are also flags, and what each flag is given.
-DATA_FLAGS: dict[str, dict[str, Any]] = {
-    "subject": {"metavar": "COLUMN", "help": "the column of subjects"},
-    "time": {"metavar": "COLUMN", "help": "the column of times or dates"},
-    "value": {"metavar": "COLUMN", "action": "append", "help": "the column of readings"},
-    "exact_values": {
-        "metavar": "VALUE",
-        "action": "append",
-        "help": "a value, such as death, that is entered at exactly its row's time",
-    },
-    "all_jumps_seen": _SWITCH | {"help": "every jump has a row, at its exact time"},
-    "every": {
-        "metavar": "GAP",
-        "type": float,
-        "help": "in place of --time: rows are this far apart",
-    },
-    "min_stay": {
-        "metavar": "LENGTH",
-        "type": float,
-        "help": "move a jump that ties with the one before it later by this much",
-    },
-    "drop_missing": _SWITCH | {"help": "leave out the rows that lack a covariate"},
-    "missing": {"metavar": "VALUE", "action": "append", "help": "a code for a missing value"},
-    "time_unit": {"metavar": "UNIT", "help": "the unit in which dates are counted (days)"},
-    "date_order": {"choices": ("dmy", "mdy", "ymd"), "help": "the order of day and month"},
-    "decimal": {"metavar": "MARK", "help": "the decimal mark: . or ,"},
-    "delimiter": {"metavar": "MARK", "help": "the character between fields"},
-    "encoding": {"metavar": "NAME", "help": "the code page, such as cp1250"},
-    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
-    "similar_subjects": {"choices": ("same", "different"), "help": "p01 and P01, or 007 and 7"},
-}
-# Those for an event history, in place of --time and --value.
-_HISTORY_FLAGS: dict[str, dict[str, Any]] = {
-    "state": {"metavar": "COLUMN", "help": "a row for each stay: the column of its state"},
-    "to": {"metavar": "COLUMN", "help": "the next state; missing or the same if censored"},
-    "start": {"metavar": "COLUMN", "help": "the time at which the stay begins"},
-    "stop": {"metavar": "COLUMN", "help": "the time at which it ends"},
-    "duration": {"metavar": "COLUMN", "help": "in place of those two, its length"},
-    "status": {
-        "metavar": "COLUMN",
-        "help": "with a row for each transition at risk: 1 if it happened",
-    },
-    "first": {"metavar": "STATE", "help": "a row for each subject: the state entered at time 0"},
-    "events": {
-        "metavar": ("STATE", "TIME", "FLAG"),
-        "nargs": 3,
-        "action": "append",
-        "help": "a state, and the columns of when and whether it is entered",
-    },
-}
-DATA_FLAGS |= _HISTORY_FLAGS
+  ctsmc predict fit.json --at 1 5 --intervals
+  ctsmc report fit.json --out report.html"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,11 +44,6 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def flag(key: str) -> str:
-    """The flag for a key of [data]."""
-    return "--" + (key[:-1] if key in ("exact_values", "events") else key).replace("_", "-")
-
-
 def parse(words: list[str]) -> argparse.Namespace:
     """The arguments. Flags may stand before, between or after the files."""
     parser = _Parser(
@@ -99,7 +54,8 @@ def parse(words: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add in (_init, _fit, _score, _smooth, _decode, _predict, _simulate, _demo):
+    fitting = _init, _fit, _compare, _check, _report
+    for add in (*fitting, _predict, _score, _smooth, _decode, _simulate, _demo):
         add(commands)
     if words and words[0] in commands.choices:
         known = argparse.Namespace(command=words[0])
@@ -116,54 +72,6 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-
-
-def _data_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the table (the same as keys under [data])")
-    histories = parser.add_argument_group(
-        "reading an event history, in place of --time and --value"
-    )
-    for key, settings in DATA_FLAGS.items():
-        (histories if key in _HISTORY_FLAGS else group).add_argument(
-            flag(key), dest=key, **settings
-        )
-
-
-def _model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model file (TOML) or a saved fit (JSON)")
-
-
-def _model_and_data(parser: argparse.ArgumentParser) -> None:
-    _model(parser)
-    parser.add_argument("data", metavar="DATA", nargs="?", help="the table, if not MODEL's own")
-    parser.add_argument("--only", metavar="SUBJECT", action="append", help="use only this subject")
-    parser.add_argument("--tol", type=float, default=1e-6, help="the error allowed a row (1e-6)")
-    _data_flags(parser)
-
-
-def _outputs(parser: argparse.ArgumentParser, picture: str | None) -> None:
-    parser.add_argument("--out", metavar="FILE", help="write the table here: .csv, .tsv, .parquet")
-    if picture:
-        parser.add_argument("--plot", metavar="FILE", help=f"draw {picture}: .png, .pdf, .svg")
-
-
-def _covariates(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--covariate",
-        metavar="NAME=VALUE",
-        action="append",
-        default=[],
-        help="a covariate's number, or a factor's label",
-    )
-
-
-def _finite(text: str) -> float:
-    try:
-        if math.isfinite(number := float(text)):
-            return number
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number; separate times with spaces")
 
 
 def _init(commands: Any) -> None:
@@ -187,7 +95,7 @@ def _init(commands: Any) -> None:
     )
     parser.add_argument("--out", metavar="FILE", help="write the model file here")
     parser.add_argument("--force", action="store_true", help="replace that file if it exists")
-    _data_flags(parser)
+    add_reading(parser)
 
 
 def _fit(commands: Any) -> None:
@@ -201,14 +109,14 @@ def _fit(commands: Any) -> None:
     parser.add_argument("--table", metavar="FILE", help="write the estimates here as a table")
     parser.add_argument("--plot", metavar="FILE", help="draw the hazards: .png, .pdf, .svg")
     parser.add_argument("--robust", action="store_true", help="robust standard errors, by subject")
-    _model_and_data(parser)
+    add_model_and_data(parser)
 
 
 def _score(commands: Any) -> None:
     parser = _command(commands, "score", "the log-likelihood of a table", "fit.json others.csv")
     parser.add_argument("--per-subject", action="store_true", help="a row for each subject")
-    _outputs(parser, None)
-    _model_and_data(parser)
+    add_outputs(parser, None)
+    add_model_and_data(parser)
 
 
 def _smooth(commands: Any) -> None:
@@ -220,46 +128,118 @@ def _smooth(commands: Any) -> None:
     )
     parser.add_argument("--at", metavar="TIME", nargs="+", help="these times, in place of the rows")
     parser.add_argument("--filter", action="store_true", help="use only the rows up to each time")
-    _outputs(parser, "the first few subjects")
-    _model_and_data(parser)
+    add_outputs(parser, "the first few subjects")
+    add_model_and_data(parser)
 
 
 def _decode(commands: Any) -> None:
     parser = _command(
         commands,
         "decode",
-        "the best path of each subject, a row for each stay",
+        "the best path of each subject, or drawn paths, a row for each stay",
         "fit.json --out paths.csv --plot paths.png",
     )
     parser.add_argument("--jumps", metavar="N", type=int, help="the number of jumps in each path")
     parser.add_argument(
         "--rule",
         choices=("count", "paper", "density"),
-        default="count",
         help="how the number of jumps is chosen otherwise (count: the likeliest)",
     )
-    _outputs(parser, "the first subjects' paths")
-    _model_and_data(parser)
+    parser.add_argument(
+        "--draws", metavar="N", type=int, help="draw N paths for each subject instead"
+    )
+    add_seed(parser)
+    add_outputs(parser, "the first subjects' paths")
+    add_model_and_data(parser)
 
 
 def _predict(commands: Any) -> None:
     parser = _command(
         commands,
         "predict",
-        "where a subject will be, some time after entering each state",
-        "fit.json --at 1 5 10 --covariate age=50",
+        "state probabilities, life expectancies and passage times, with intervals",
+        "fit.json --at 1 5 10 --covariate age=50 --covariate sex=F --intervals",
     )
-    _model(parser)
+    add_model(parser)
     parser.add_argument(
-        "--at", metavar="TIME", nargs="+", type=_finite, required=True, help="times since entry"
+        "--at", metavar="TIME", nargs="+", type=horizon, help="times from now, or inf"
     )
+    kinds = parser.add_argument_group("in place of each state's probability")
+    kinds = kinds.add_mutually_exclusive_group()
+    for kind, meaning in {
+        "time-in-states": "the expected time in each state up to then",
+        "entries": "the expected number of entries into each state",
+        "life-expectancy": "the time in each state that can be left, and in all; --at restricts it",
+        "mean-stays": "the mean length of a stay, or of what is left of it",
+        "next-state": "the probability of each next state",
+    }.items():
+        kinds.add_argument(f"--{kind}", dest="kind", action="store_const", const=kind, help=meaning)
+    for kind, meaning in (
+        ("first", "the probability of having reached"),
+        ("mean", "the mean time to"),
+    ):
+        kinds.add_argument(
+            f"--{kind}-passage", metavar="STATE", action="append", help=f"{meaning} this state"
+        )
+    parser.add_argument("--discount", metavar="RATE", type=finite, help="a continuous rate (0)")
+    whom = parser.add_argument_group("for whom")
+    add_person(whom)
+    whom.add_argument("--elapsed", metavar="TIME", type=finite, help="the present stay's age (0)")
+    doubt = parser.add_argument_group("intervals, from a saved fit; any of these asks for them")
+    doubt.add_argument("--intervals", "--interval", action="store_true", help="by the delta method")
+    doubt.add_argument("--draws", metavar="N", type=int, help="from N draws of the parameters")
+    add_confidence(doubt)
+    add_seed(parser)
+    add_outputs(parser, "the curves up to the last time")
+
+
+def _compare(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "compare",
+        "the AIC, BIC and likelihood-ratio tests of several fits to one table",
+        "markov.json weibull.json",
+    )
+    parser.add_argument("fits", metavar="FIT", nargs="+", help="saved fits (JSON)")
+    add_outputs(parser, None)
+
+
+def _check(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "check",
+        "the transitions that were seen, against those that the model expects",
+        "fit.json --plot check.png",
+    )
+    kinds = parser.add_argument_group("other checks").add_mutually_exclusive_group()
+    for kind, meaning in {
+        "residuals": "each reading's residual, or Cox-Snell residuals where jumps are seen",
+        "prevalence": "the share of subjects in each state over time",
+    }.items():
+        kinds.add_argument(f"--{kind}", dest="kind", action="store_const", const=kind, help=meaning)
+    add_outputs(parser, "the check")
+    add_model_and_data(parser)
+    parser.set_defaults(kind="transition_check")
+
+
+def _report(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "report",
+        "one web page with the data's transitions, the estimates, predictions and checks",
+        "fit.json --compare markov.json --out report.html",
+    )
+    parser.add_argument("model", metavar="FIT", help="a saved fit (JSON)")
+    parser.add_argument("data", metavar="DATA", nargs="?", help="the table, if it has moved")
+    parser.add_argument("--out", metavar="FILE", default="report.html", help="(report.html)")
+    parser.add_argument("--title", metavar="TEXT", help="the page's heading")
     parser.add_argument(
-        "--time-in-states",
-        action="store_true",
-        help="the expected time in each state up to then, in place of its probability",
+        "--compare", metavar="FIT", action="append", default=[], help="another fit to the table"
     )
-    _covariates(parser)
-    _outputs(parser, "the curves up to the last time")
+    parser.add_argument("--at", metavar="TIME", nargs="+", type=finite, help="times to predict for")
+    add_person(parser.add_argument_group("for whom, in place of a typical subject"))
+    add_confidence(parser)
+    add_reading(parser)
 
 
 def _simulate(commands: Any) -> None:
@@ -269,16 +249,17 @@ def _simulate(commands: Any) -> None:
         "draw a table of visits from a model",
         "fit.json --subjects 100 --at 0 1 2 3 --out drawn.csv",
     )
-    _model(parser)
+    add_model(parser)
     parser.add_argument(
-        "--at", metavar="TIME", nargs="+", type=_finite, required=True, help="the visits' times"
+        "--at", metavar="TIME", nargs="+", type=finite, required=True, help="the visits' times"
     )
     parser.add_argument("--subjects", metavar="N", type=int, default=1, help="how many (1)")
     parser.add_argument("--initial", metavar="STATE", help="the state in which everyone begins")
-    parser.add_argument("--seed", metavar="N", type=int, default=0, help="the random seed (0)")
+    parser.add_argument("--elapsed", metavar="TIME", type=finite, help="the first stay's age")
+    add_seed(parser)
     parser.add_argument("--paths", metavar="FILE", help="write the true paths here as a table")
-    _covariates(parser)
-    _outputs(parser, "the first subjects' true paths")
+    add_covariates(parser)
+    add_outputs(parser, "the first subjects' true paths")
 
 
 def _demo(commands: Any) -> None:

@@ -3,19 +3,20 @@
 from argparse import Namespace
 from typing import Any
 
+import jax
 import numpy as np
 
 import ctsmc_jax as ct
 
-from .._data.factors import split_indicator
-from .._data.frames import state_columns, to_frame
-from .._data.labels import as_number, listing, match, quote
+from .._data.frames import to_frame
+from .._data.labels import as_number, quote
 from .._data.table import Data
 from .._infer.matching.pair import matched
 from .._infer.possible import require_possible
 from .._model.model import Model
+from .._paths.path import Draws
 from . import pictures
-from .console import UsageError, shell_word, tell
+from .console import UsageError, tell
 from .output import check_outputs, write_figure, write_table, write_text
 from .study import StudyFile, open_study, save_fit
 
@@ -39,7 +40,7 @@ def fit(arguments: Namespace) -> None:
         raise UsageError("--robust compares subjects, but the table has only one; leave it out")
     if arguments.out == "-":
         raise UsageError("a fit is saved to a file; give its name, as in --out fit.json")
-    if study.penalised:
+    if study.fit and study.fit._penalised:
         tell(
             f"warning: {arguments.model} was fitted with a penalty, which a file cannot hold, so "
             "this fit has none; to keep it, call fit(model, data, penalty=...) in Python"
@@ -53,7 +54,8 @@ def fit(arguments: Namespace) -> None:
     if arguments.table != "-":
         write_text(f"{result.summary(robust=arguments.robust)}\n", None)
     if arguments.plot:
-        write_figure(pictures.hazards(result.model, data), arguments.plot)
+        figure: Any = ct.plot.hazards(result, robust=arguments.robust).figure
+        write_figure(figure, arguments.plot)
     if not result.converged:
         tell("warning: the fit has not converged; the summary says why")
     if not arguments.out:
@@ -98,58 +100,22 @@ def _times(words: list[str], data: Data) -> list[Any]:
 
 
 def decode(arguments: Namespace) -> None:
-    model, data = _model_and_data(arguments)
-    paths = ct.viterbi(model, data, jumps=arguments.jumps, rule=arguments.rule, tol=arguments.tol)
+    if arguments.draws is not None and (arguments.rule or arguments.jumps is not None):
+        raise UsageError("--jumps and --rule are for the best path; leave them out with --draws")
+    (model, data), tol = _model_and_data(arguments), arguments.tol
+    if arguments.draws is None:
+        paths = ct.viterbi(
+            model, data, jumps=arguments.jumps, rule=arguments.rule or "count", tol=tol
+        )
+    elif arguments.draws < 1:
+        raise UsageError(f"--draws is {arguments.draws}; give 1 or more")
+    else:
+        paths = ct.sample_paths(
+            jax.random.key(arguments.seed), model, data, arguments.draws, tol=tol
+        )
     write_table(paths.to_frame(), arguments.out)
     if arguments.plot:
-        write_figure(pictures.paths(paths), arguments.plot)
-
-
-def predict(arguments: Namespace) -> None:
-    model = begin(arguments).complete_model()
-    verb = ct.time_in_states if arguments.time_in_states else ct.transition_probs
-    at, states = np.array(arguments.at), model.chain.states
-    covariates = covariate_values(model, arguments.covariate)
-    table = np.asarray(verb(model, at, covariates=covariates)).reshape(-1, len(states))
-    origins = np.tile(np.array(states, object), len(at))
-    columns = {
-        "time": at.repeat(len(states)),
-        "from state" if "from" in states else "from": origins,
-    }
-    write_table(to_frame(columns | state_columns(states, table)), arguments.out)
-    if arguments.plot:
-        ages = np.linspace(0, at.max(), pictures.POINTS)
-        label = "expected time" if arguments.time_in_states else "probability"
-        curves = np.asarray(verb(model, ages, covariates=covariates))
-        write_figure(pictures.predictions(model, ages, curves, label), arguments.plot)
-
-
-def indicators_of(model: Model, word: str) -> dict[str, float]:
-    """The value of each of a factor's indicators, from a word such as site=B."""
-    names = list(model.effects or ())
-    column = split_indicator(word, lambda column: any(n.startswith(f"{column}=") for n in names))[0]
-    own = [name for name in names if name.startswith(f"{column}=")]
-    levels = (f"{column}={level}" for level in model.known_levels.by_factor.get(column, ()))
-    (place,) = match([word], list(dict.fromkeys([*own, *levels])), fold=True)
-    return {name: float(k == place) for k, name in enumerate(own) if place >= 0}
-
-
-def covariate_values(model: Model, words: list[str]) -> dict[str, float]:
-    """A number for each of the model's covariates, from words such as age=50 or site=B."""
-    names, values = list(model.effects or ()), {}
-    for word in words:
-        name, _, number = word.rpartition("=")
-        place, value = match([name], names, fold=True)[0], as_number(number)
-        if place >= 0 and value is not None:
-            values[names[place]] = value
-        elif not (indicators := indicators_of(model, word)):
-            raise UsageError(
-                f"--covariate has {quote(word)}; give NAME=NUMBER for one of the model's "
-                f"covariates, which are {listing(names) or 'none'}, or NAME=LABEL for a factor"
-            )
-        else:
-            values |= indicators
-    if absent := [name for name in names if name not in values]:
-        flags = " ".join(f"--covariate {shell_word(f'{name}=NUMBER')}" for name in absent)
-        raise UsageError(f"the model has covariates; give their values with {flags}")
-    return values
+        drawn = isinstance(paths, Draws)
+        write_figure(
+            pictures.draws(paths, data) if drawn else pictures.paths(paths), arguments.plot
+        )

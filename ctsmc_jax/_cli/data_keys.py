@@ -8,8 +8,8 @@ from .._data.labels import quote
 from .._data.table import Data
 from .._errors import ModelError
 from .._io.tables.options import SHAPES
-from .arguments import DATA_FLAGS
 from .console import UsageError
+from .flags import DATA_FLAGS
 from .sections import CODE, LABEL, Section, several
 
 _TEXT_KEYS = ("file", "subject", "time", "exact", "watched", "known", "weights", "elapsed")

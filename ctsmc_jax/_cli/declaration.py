@@ -15,15 +15,16 @@ from .._data.labels import folded, listing, match, quote, suggestion
 from .._errors import ModelError
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import transitions
-from .._model.effects import check_covariate_count
+from .._model.effects import as_effects, check_covariate_count
 from .._model.emissions import EMISSIONS, Categorical, Emission, Independent
-from .._model.family import Declared, declarations
+from .._model.family import Declared, declarations, replace
 from .._model.labels import Label, check_state_count, distinct_labels
 from .._model.laws import LAWS
 from .._model.model import Model
 from .._model.waiting import Waiting
 from .data_keys import section_reading
-from .sections import CODE, LABEL, Section, choose, expect, numbers, several
+from .predictors import read_regression, read_trend
+from .sections import CODE, LABEL, Section, choose, expect, numbers, one_number, several, tagged
 
 _LAW_KEYS = {name: list(declarations(kind)) for name, kind in LAWS.items()}
 # The laws that can be named alone, since each parameter is one number.
@@ -56,28 +57,37 @@ def within(place: str) -> Iterator[None]:
 
 
 class Declaration:
-    """The `model`, its `placeholders`, and the names of the effects that are `held` at 0."""
+    """The `model`, its `placeholders`, and the names of the effects that are `idle`, being on
+    transitions that the file does not list."""
 
     def __init__(self, file: Section) -> None:
         options = Section(
-            file.get("model", default={}), "[model]", ("states", "initial", "start", "end")
+            file.get("model", default={}),
+            "[model]",
+            ("states", "initial", "start", "end", "centre"),
         )
         if "states" not in options:
             raise ModelError("[model] needs the states, as in states = [1, 2, 3]")
         self.states = distinct_labels(options.several("states", *LABEL), "states in [model]")
         check_state_count(len(self.states))
-        self._places, self._numbers, self.held = {}, 0, []
+        self._places, self._numbers, self.idle = {}, 0, set()
         self.placeholders: set[float] = set()
         self._columns = len(section_reading(file.get("data", default={})).get("value", [])) or 1
         chain = self._chain(file)
-        self.model = Model(
+        trend, covariates = read_trend(file), file.get("covariates", dict, default={})
+        effects, chosen = self._effects(({"trend": "all"} if trend else {}) | covariates, chain)
+        model = Model(
             chain,
             self._emissions(file.get("emission", default="Observed")),
             initial=self._initial(options),
             start=choose(options.get("start", default="entry"), "start", ("entry", "equilibrium")),  # pyright: ignore
             end=choose(options.get("end", default="open"), "end", ("open", "exit")),  # pyright: ignore
-            effects=self._effects(file.get("covariates", dict, default={}), chain),
+            effects=effects,
+            regression=read_regression(file, lambda: self._placeholder(_OFF - 1)),
+            trend=trend,
+            centre=options.get("centre", dict),
         )
+        self.model = replace(model, limits=as_effects(chosen, chain, trend)[1])
 
     def _find(self, word: Label) -> int:
         if word not in self._places:
@@ -145,7 +155,7 @@ class Declaration:
                 raise ModelError(f'{name} needs destinations: {{ law = "Gamma", to = [...] }}')
             row = jump[self.states.index(state)]
             if isinstance(targets, dict):
-                row[:] = [_one(p, name) for p in self._by_state(targets, name, rest=0)]
+                row[:] = [one_number(p, name) for p in self._by_state(targets, name, rest=0)]
             else:
                 places = sorted({self._find(self._state(y, name)) for y in several(targets, name)})
                 row[places] = self._shares(len(places))
@@ -155,7 +165,7 @@ class Declaration:
         self, entry: Any, name: str, *other_keys: str, offset: float = 0.0
     ) -> tuple[Waiting, Section]:
         """`offset` sets a mixture's placeholders apart, since no gradient parts equal laws."""
-        family, section = _tagged(entry, name, "law", _LAW_KEYS, other_keys)
+        family, section = tagged(entry, name, "law", _LAW_KEYS, other_keys)
         fields, given, parts = declarations(LAWS[family]), {}, []
         for key in (key for key, field in fields.items() if field.support == "parts"):
             given[key] = parts = [
@@ -181,7 +191,7 @@ class Declaration:
         return parts[0] if len(parts) == 1 else Independent(*parts)
 
     def _emission(self, entry: Any) -> Emission:
-        kind, section = _tagged(entry, "[emission]", "type", _EMISSION_KEYS)
+        kind, section = tagged(entry, "[emission]", "type", _EMISSION_KEYS)
         ones = np.ones(len(self.states))
         if kind != "Categorical":
             given = {
@@ -231,7 +241,7 @@ class Declaration:
         for state, readings in self._keyed(table, name, self._state).items():
             row = probs[self.states.index(state)]
             if isinstance(readings, dict):
-                row[:] = [_one(p, name) for p in self._by_state(readings, name, rest=0)]
+                row[:] = [one_number(p, name) for p in self._by_state(readings, name, rest=0)]
             else:
                 places = [self._find(self._state(y, name)) for y in several(readings, name)]
                 row[places] = self._placeholder(_OFF * _MISREAD / max(len(places), 1))
@@ -246,15 +256,18 @@ class Declaration:
             return choose(initial, "initial, if it is not a list or a table,", ["stationary"])
         return None if initial is None else self._by_state(initial, "initial in [model]", rest=0)
 
-    def _effects(self, table: dict[str, Any], chain: AnyChain) -> dict[str, Any] | None:
+    def _effects(self, table: dict[str, Any], chain: AnyChain) -> tuple[dict, dict]:
+        """The values; and the same with a set for each covariate that has only some transitions."""
         with within("[covariates]"):
             check_covariate_count(len(table), len(self.states))
         edges = [(self.states[x], self.states[y]) for x, y in np.argwhere(transitions(chain))]
-        effects = {}
+        effects, chosen = {}, {}
         for covariate, entry in table.items():
             name = f"{quote(covariate)} in [covariates]"
             if isinstance(entry, dict):
-                given = {e: _one(b, name) for e, b in self._keyed(entry, name, self._edge).items()}
+                given = {
+                    e: one_number(b, name) for e, b in self._keyed(entry, name, self._edge).items()
+                }
             elif isinstance(entry, list):
                 given = dict.fromkeys(
                     (self._edge(key, name) for key in entry), self._placeholder(_OFF - 1)
@@ -266,23 +279,7 @@ class Declaration:
             for x, y in given.keys() - set(edges):
                 raise ModelError(f'{name} acts on "{x} -> {y}", which is not a transition')
             effects[covariate] = given
-            self.held += [f"effects.{covariate}[{x}->{y}]" for x, y in edges if (x, y) not in given]
-        return effects or None
-
-
-def _one(value: Any, name: str) -> float:
-    if isinstance(value, list):
-        raise ModelError(f"{name} has the list {quote(value)} where one number belongs")
-    return numbers(value, name)
-
-
-def _tagged(
-    entry: Any, name: str, tag: str, keys: dict[str, list[str]], other_keys: tuple[str, ...] = ()
-) -> tuple[str, Section]:
-    """The kind of an entry such as { law = "Gamma", shape = 2 }, or "Gamma" alone, and its keys."""
-    table = entry if isinstance(entry, dict) else {tag: entry}
-    words = [value for key, value in table.items() if folded(key) == tag]
-    if not words:
-        raise ModelError(f"{name} needs the key {tag}, which is one of {listing(keys)}")
-    kind = choose(words[0], f"the {tag} of {name}", keys)
-    return kind, Section(table, name, [tag, *keys[kind], *other_keys])
+            chosen[covariate] = set(given) if len(given) < len(edges) else given
+            idle = [f"{covariate}[{x}->{y}]" for x, y in edges if (x, y) not in given]
+            self.idle |= {*idle, *(f"effects.{each}" for each in idle)}
+        return effects, chosen

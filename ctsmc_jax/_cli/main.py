@@ -12,10 +12,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._errors import AccuracyError, DataError, ModelError
-from .arguments import DATA_FLAGS, flag, parse
+from .arguments import parse
 from .console import UsageError, tell
+from .flags import DATA_FLAGS, flag
 
 _HOMES = {"init": "draft.command", "demo": "demo", "simulate": "simulation"}
+_HOMES |= {"predict": "prediction"} | dict.fromkeys(("compare", "check", "report"), "review")
 # As a shell reports a program that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 _BAD_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")

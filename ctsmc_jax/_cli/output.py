@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._atomic import atomic_path
 from .._plot.axes import pyplot
 from .console import UsageError, printable
@@ -83,6 +85,8 @@ def _wrong_kind(command: str, option: str, suffix: str) -> str | None:
     if option == "out" and command == "fit":
         wrong = suffix != ".json" and suffix in (*TABLE_SUFFIXES, *_NOT_WRITTEN)
         return "would be a saved fit, which is .json (--table writes a table)" if wrong else None
+    if command == "report":
+        return None if suffix in (".html", ".htm", "") else "would be a web page, which is .html"
     if command == "init":
         return None
     return "would be a table: .csv, .tsv or .parquet" if suffix in _NOT_WRITTEN else None
@@ -108,6 +112,8 @@ def write_table(frame: "pd.DataFrame", out: str | None) -> None:
         with atomic_path(out) as path:
             frame.rename(columns=str).to_parquet(path, index=False)
         return
+    for place in np.flatnonzero([dtype == np.float64 for dtype in frame.dtypes]):
+        frame.isetitem(place, _tidied(frame.iloc[:, place].to_numpy()))
     text = frame.to_csv(
         sep="\t" if suffix == ".tsv" else ",",
         header=[str(_inert(name)) for name in frame.columns],
@@ -115,6 +121,16 @@ def write_table(frame: "pd.DataFrame", out: str | None) -> None:
         lineterminator="\n",
     )
     write_text(text, out)
+
+
+def _tidied(numbers: np.ndarray) -> np.ndarray:
+    """8.5 for 8.500000000000002: a number within rounding of one with ten digits becomes that."""
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.clip(9 - np.floor(np.log10(np.abs(numbers))), 0, 22)
+        short = np.rint(numbers * scale) / scale
+        # Epochs are large, and their last digits tell times apart.
+        near = (np.abs(short - numbers) <= 1e-13 * np.abs(numbers)) & (np.abs(numbers) < 1e7)
+    return np.where(near, short, numbers)
 
 
 def _inert(cell: object) -> object:

@@ -4,15 +4,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from .. import plot
 from .._data.select import take_subjects
 from .._data.table import Data
-from .._model.channels import transitions
 from .._model.model import Model
-from .._paths.path import Paths
-from .._plot.axes import colour, label_axes, legend, literal
+from .._paths.path import Draws, Paths
+from .._plot.axes import literal
 from .output import new_figure
 
 if TYPE_CHECKING:
@@ -30,19 +28,6 @@ _TOL = 1e-4
 def title(ax: "Axes", text: str) -> None:
     """A title at the left, clear of a legend above the axes."""
     literal(ax.set_title(text, loc="left", fontsize="medium"))
-
-
-def hazards(model: Model, data: Data) -> "Figure":
-    """The laws' hazards, over as long as the data follow anyone."""
-    figure, (ax,) = new_figure(1, 4)
-    longest = np.bincount(data.visits.subject, data.visits.gap).max()
-    plot.laws(model, "hazard", at=np.linspace(0, longest or 1, POINTS)[1:], ax=ax)
-    if model.effects:
-        centre = "".join(
-            f"{name} at {value:.15g}, " for name, value in (model.centre or {}).items()
-        )
-        title(ax, f"with {centre}every {'other ' * bool(centre)}covariate at 0")
-    return figure
 
 
 def finely(verb: Callable[..., Any], model: Model, data: Data, until: float | None = None) -> Any:
@@ -84,20 +69,10 @@ def paths(found: Paths) -> "Figure":
     return figure
 
 
-def predictions(
-    model: Model,
-    ages: Float[np.ndarray, " time"],
-    curves: Float[np.ndarray, "time state state"],
-    label: str,
-) -> "Figure":
-    """A panel for each of the first few states that can be left."""
-    states = model.chain.states
-    origins = np.flatnonzero(transitions(model.chain).any(axis=1))[: 2 * _MOST_PANELS]
-    figure, axes = new_figure(max(len(origins), 1), 2.2)
-    for origin, ax in zip(origins, axes, strict=False):
-        lines = [ax.plot(ages, c, color=colour(y))[0] for y, c in enumerate(curves[:, origin].T)]
-        ax.margins(x=0)
-        label_axes(ax, "time since entry", label)
-        title(ax, f"from {states[origin]}")
-        legend(ax, lines, states)
+def draws(found: Draws, data: Data) -> "Figure":
+    """A panel of drawn paths for each of the first few subjects."""
+    figure, axes = new_figure(min(len(found), _MOST_PANELS), 2.2)
+    for place, ax in enumerate(axes):
+        plot.paths(found[place], ax=ax).set_title("")
+        title(ax, f"subject {data.labels.subjects[place]}")
     return figure

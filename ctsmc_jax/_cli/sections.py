@@ -151,3 +151,21 @@ def _deeper_than(value: Any, depth: int) -> bool:
         return False
     items = value.values() if isinstance(value, Mapping) else value
     return depth == 0 or any(_deeper_than(item, depth - 1) for item in items)
+
+
+def one_number(value: Any, name: str) -> float:
+    if isinstance(value, list):
+        raise ModelError(f"{name} has the list {quote(value)} where one number belongs")
+    return numbers(value, name)
+
+
+def tagged(
+    entry: Any, name: str, tag: str, keys: dict[str, list[str]], other_keys: tuple[str, ...] = ()
+) -> tuple[str, Section]:
+    """The kind of an entry such as { law = "Gamma", shape = 2 }, or "Gamma" alone, and its keys."""
+    table = entry if isinstance(entry, dict) else {tag: entry}
+    words = [value for key, value in table.items() if folded(key) == tag]
+    if not words:
+        raise ModelError(f"{name} needs the key {tag}, which is one of {listing(keys)}")
+    kind = choose(words[0], f"the {tag} of {name}", keys)
+    return kind, Section(table, name, [tag, *keys[kind], *other_keys])

@@ -12,13 +12,15 @@ from .._data.frames import to_frame
 from .._data.labels import as_number, listing, match, quote
 from .._data.table import Data
 from .._model.channels import transitions
+from .._model.family import replace
 from .._model.labels import Label
 from .._model.model import Model
 from . import pictures
-from .commands import begin, covariate_values
+from .commands import begin
 from .console import UsageError, tell
 from .data_keys import shape_of
 from .output import write_figure, write_table
+from .person import columns_needed, covariate_values
 from .study import StudyFile
 
 if TYPE_CHECKING:
@@ -28,11 +30,16 @@ if TYPE_CHECKING:
 def simulate(arguments: Namespace) -> None:
     study = begin(arguments)
     model = _starting_in(study.complete_model(), arguments.initial)
-    if not 0 <= arguments.seed < 2**63:
-        raise UsageError(f"--seed is {arguments.seed}; give a whole number from 0 to 2**63 - 1")
-    covariates = covariate_values(model, arguments.covariate)
+    covariates = covariate_values(model, arguments.covariate, columns_needed(model))
     key, times = jax.random.key(arguments.seed), np.array(arguments.at)
-    data, paths = ct.simulate(key, model, times, arguments.subjects, covariates=covariates or None)
+    data, paths = ct.simulate(
+        key,
+        model,
+        times,
+        arguments.subjects,
+        covariates=covariates or None,
+        elapsed=arguments.elapsed,
+    )
     table, stays = _table(study, data), paths.to_frame()
     if study.reading.get("no_reading"):
         _blank_readings(study, table, paths.at(times).ravel())
@@ -67,15 +74,10 @@ def _starting_in(model: Model, word: str | None) -> Model:
         raise UsageError(f"--initial is {quote(word)}, but the states are {listing(states)}")
     if word is None:
         tell(f"note: everyone begins in {quote(states[0])}; --initial names another state")
-    return Model(
-        model.chain,
-        model.emission,
-        initial={states[place]: 1.0},
-        start=model.start,
-        end=model.end,
-        effects=model.effects,
-        centre=model.centre,
-    )
+    targets = tuple(target for target in model.targets if target.part != "initial")
+    regression = {target.name: (model.regression or {})[target.name] for target in targets}
+    initial = Model(model.chain, initial={states[place]: 1.0}, start=model.start).initial
+    return replace(model, initial=initial, regression=regression or None, targets=targets)
 
 
 def _table(study: StudyFile, data: Data) -> "pd.DataFrame":

@@ -24,11 +24,14 @@ from .._io.saved.saving import load_with_table, save_with_table
 from .._model.model import Model
 from .._model.parameters.catalogue import Catalogue, flatten, unflatten
 from .._model.parameters.naming import listed
+from .console import UsageError
 from .data_keys import flagged_reading, overruled, read_data, section_reading
 from .declaration import Declaration, within
+from .person import columns_needed
 from .sections import MAX_MODEL_FILE_BYTES, Section, parse_toml, several
 
-_SECTIONS = ("data", "model", "transitions", "stays", "emission", "covariates", "fit")
+_SECTIONS = ("data", "model", "transitions", "stays", "emission", "covariates")
+_SECTIONS += ("regression", "trend", "fit")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +44,15 @@ class StudyFile:
     fit_options: dict[str, Any]
     # The parameters to which the file gives no value.
     unset: tuple[str, ...] = ()
-    penalised: bool = False
+    fit: Fit | None = None
+
+    def saved_fit(self, purpose: str) -> Fit:
+        if self.fit is None:
+            raise UsageError(
+                f"{purpose} needs a saved fit, and not a model alone; run `ctsmc fit` with "
+                "--out fit.json and use that file here"
+            )
+        return self.fit
 
     def complete_model(self) -> Model:
         """The model, if all its parameters have values."""
@@ -56,7 +67,7 @@ class StudyFile:
         """The model and options for `fit`, with values from the data where the file has none."""
         model, data = matched(self.model, data)
         options = dict(self.fit_options)
-        if model.effects is not self.model.effects and options:
+        if options:
             options["fixed"] = self._by_level(options["fixed"], data)
             options["tied"] = [self._by_level(group, data) for group in options["tied"]]
         if not self.unset:
@@ -71,21 +82,21 @@ class StudyFile:
         return layout.build(theta), alone | options
 
     def _by_level(self, names: Iterable[str], data: Data) -> list[str]:
-        """With a name such as effects.site[1->2] once for each of the factor's indicators."""
-        spelled = []
+        """With a name such as effects.site[1->2] or site:scale once for each of the factor's
+        indicators."""
+        spelled, columns = [], columns_needed(self.model)
         for name in names:
-            own = [c for c in self.model.effects or () if name.startswith(f"effects.{c}[")]
-            levels = indicator_names(own[0], data) if own else None
-            spelled += (
-                [name]
-                if levels is None
-                else [name.replace(f".{own[0]}[", f".{level}[", 1) for level in levels]
-            )
+            forms = [(c, form) for c in columns for form in ("effects.{}[", "{}[", "{}:")]
+            own = [(c, form) for c, form in forms if name.startswith(form.format(c))]
+            for column, form in own[:1]:
+                rest = name.removeprefix(form.format(column))
+                spelled += [form.format(level) + rest for level in indicator_names(column, data)]
+            spelled += [] if own else [name]
         return spelled
 
     def read_data(self, only: list[str] | None) -> Data:
         """The table, or some of its subjects."""
-        data = read_data(self.reading, self.model.chain.states, list(self.model.effects or ()))
+        data = read_data(self.reading, self.model.chain.states, columns_needed(self.model))
         if not only:
             return data
         subjects = data.labels.subjects.tolist()
@@ -143,7 +154,7 @@ def _from_saved(path: Path) -> StudyFile:
     if not isinstance(saved, Fit):
         return StudyFile(saved, reading, {})
     options = {"fixed": saved._fixed, "tied": saved._tied, "fit_initial": saved._fit_initial}
-    return StudyFile(saved.model, reading, options, penalised=saved._penalised)
+    return StudyFile(saved.model, reading, options, fit=saved)
 
 
 def _from_model_file(file: Section) -> StudyFile:
@@ -153,13 +164,13 @@ def _from_model_file(file: Section) -> StudyFile:
         file.get("fit", default={}), "[fit]", ("fixed", "tied", "fit_initial", "starts")
     )
     options = {
-        "fixed": [*section.several("fixed", str), *declared.held],
+        "fixed": [name for name in section.several("fixed", str) if name not in declared.idle],
         "tied": [several(group, "tied in [fit]", str) for group in section.several("tied")],
         "fit_initial": section.get("fit_initial", bool, default=False),
     }
     # The levels of a factor are not known before the table is read.
     levels = tuple(
-        f"{start}{name}=" for name in declared.model.effects or () for start in ("", "effects.")
+        f"{start}{name}=" for name in columns_needed(declared.model) for start in ("", "effects.")
     )
     known: dict[str, Any] = options | {
         "fixed": [name for name in options["fixed"] if not name.startswith(levels)],

@@ -34,17 +34,23 @@ def summarise(
     lines = textwrap.wrap(
         _printable(message), _WIDTH, break_long_words=False, break_on_hyphens=False
     )
+    blocks = ["\n".join([*heading, *lines])]
+    blocks += [_table(*each) for each in tables(rows, effects, level, robust)]
+    return Summary("\n\n".join(blocks))
+
+
+def tables(
+    rows: list[tuple], effects: dict[str, str], level: float, robust: bool
+) -> list[tuple[list[str], list[tuple]]]:
+    """The header and the rows of each table that a summary has."""
     error, ends = "robust se" if robust else "se", [f"{100 * level:g}% lower", "upper"]
     plain = [row for row in rows if row[0] not in effects]
-    blocks = [
-        "\n".join([*heading, *lines]),
-        _table(["parameter", "estimate", error, *ends, ""], plain),
-    ]
+    found = [(["parameter", "estimate", error, *ends, ""], plain)]
     for ratio in dict.fromkeys(effects.values()):
         own = [_effect(ratio, *row) for row in rows if effects.get(row[0]) == ratio]
         scales = [ratio, *ends, "log ratio"] if ratio else ["difference", *ends]
-        blocks.append(_table(["effect", *scales, error, "p", ""], own))
-    return Summary("\n\n".join(filter(None, blocks)))
+        found.append((["effect", *scales, error, "p", ""], own))
+    return [each for each in found if each[1]]
 
 
 def _effect(ratio: str, name: str, value: float, se: float, *rest: Any) -> tuple:
@@ -61,8 +67,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def _table(header: list[str], rows: Sequence[tuple]) -> str:
-    if not rows:
-        return ""
     cells = [header, *([_cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
 

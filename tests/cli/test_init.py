@@ -103,6 +103,13 @@ def test_named_states_come_in_order_under_their_usual_spelling(ctsmc):
     assert "are taken for two states" in ctsmc("init", "visits.csv", *COLUMNS).err
 
 
+def test_a_missing_covariate_gets_a_flag_that_works(ctsmc):
+    ctsmc.write("visits.csv", "id,t,y,z\n1,0,A,1\n1,1,B,\n2,0,A,\n2,1,B,1\n")
+    words = ("init", "visits.csv", *COLUMNS, "--covariate", "z")
+    assert "'z' is missing in 1 rows" in ctsmc(*words).err
+    assert "again with" not in ctsmc(*words, "--drop-missing").err
+
+
 def test_the_next_step_can_be_pasted(ctsmc):
     ctsmc.write("visits.csv", TABLE)
     (ctsmc.folder / "my $models").mkdir()

@@ -1,4 +1,4 @@
-"""The commands and model files in docs/cli.md, run as they are printed."""
+"""The commands and model files in the manual, run as they are printed."""
 
 import re
 import shlex
@@ -16,7 +16,8 @@ from ctsmc_jax._cli.sections import Section
 from ctsmc_jax._cli.study import _SECTIONS, _from_model_file
 from ctsmc_jax._fit.parameters.free import Layout
 
-PAGE = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = "".join((DOCS / name).read_text("utf-8") for name in ("cli.md", "model-file.md"))
 TRUTH, *FRAGMENTS = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 *COMMANDS, DRAW = re.findall(r"^ctsmc (.*)", PAGE, re.MULTILINE)
 
@@ -137,6 +138,16 @@ def test_the_fragment_of_covariates():
         *("sex=F[well->ill]", "dose[ill->dead]"),
     }
     assert found.model.effects["dose"][1, 2] == -0.2
+
+
+def test_the_fragment_of_regression_and_trend():
+    found = fragment_with("[regression]")
+    assert found.model.trend == ct.Trend([2, 4])
+    assert found.model.regression["shape[ill->dead]"] == {"age": 0.01}
+    assert set(found.unset) == {
+        "treated:scale[well->ill]",
+        *(f"effects.trend{k}[{x}->dead]" for k in (1, 2) for x in ("well", "ill")),
+    }
 
 
 def test_the_fragment_of_options():

@@ -13,6 +13,7 @@ from ctsmc_jax._cli.arguments import parse
 from ctsmc_jax._cli.console import UsageError
 from ctsmc_jax._cli.study import open_study
 from ctsmc_jax._infer.readings import check
+from ctsmc_jax._model.family import replace
 
 from .examples import MODEL, TABLE, prepared
 
@@ -75,8 +76,8 @@ def test_every_spelling_gives_the_model_that_python_builds(ctsmc, spelling):
         effects={"id": {("B", "A"): -1}},
     )
     study = opened(ctsmc, SPELLINGS[spelling])
-    assert eqx.tree_equal(study.complete_model(), expected)
-    assert study.fit_options["fixed"] == ["shape", "effects.id[A->B]", "effects.id[A->décès]"]
+    assert eqx.tree_equal(replace(study.complete_model(), limits=()), expected)
+    assert study.model.limits == (("id", ((1, 0),)),) and study.fit_options["fixed"] == ["shape"]
 
 
 def test_a_mixtures_parts_start_apart(ctsmc):

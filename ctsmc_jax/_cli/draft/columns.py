@@ -10,9 +10,9 @@ from ..._errors import DataError
 from ..._io.tables.options import make_options
 from ..._io.tables.reading import open_source
 from ..._io.tables.source import NoSuchColumn
-from ..arguments import flag
 from ..console import UsageError, shell_word, tell
 from ..data_keys import Reading, read_data, shape_of
+from ..flags import flag
 
 _TIME = "(?:t|time|date|day|age)?"
 # The usual titles of a table of stays, without their punctuation.

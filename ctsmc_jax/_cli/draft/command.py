@@ -3,6 +3,9 @@
 import os
 from argparse import Namespace
 
+import numpy as np
+
+from ..._data.labels import quote
 from ..._data.table import Data
 from ..._infer.matching.covariates import indicator_names
 from ..console import UsageError, shell_word, tell
@@ -36,6 +39,12 @@ _LAST_NOTES = """\
 # age = "all"
 # "sex=F" = [{edge}]
 {covariates}
+# Covariates on any other parameter, and hazards that change with the time column itself:
+# [regression]
+# scale = ["age"]
+# [trend]
+# degree = 1
+
 [fit]
 # Parameters are named as `ctsmc fit` prints them, or by the start of the name.
 # fixed = ["shape"]
@@ -50,6 +59,7 @@ def init(arguments: Namespace) -> None:
     if out and os.path.isfile(os.path.expanduser(out)) and not arguments.force:
         raise UsageError(f"{out} exists, and may hold your edits; add --force to replace it")
     data = first_reading(reading, arguments.covariate)
+    _point_out_gaps(data, arguments.covariate)
     exact = [as_label(value) for value in reading.get("exact_values", ())]
     all_seen = reading.get("all_jumps_seen", False) or shape_of(reading) != "readings"
     if arguments.hidden is None:
@@ -68,6 +78,17 @@ def init(arguments: Namespace) -> None:
             f"Wrote {out} from {len(data.times):,} rows of {data.n_subjects:,} subject{plural}. "
             f"Read it through, then run: ctsmc fit {shell_word(out)} --out fit.json"
         )
+
+
+def _point_out_gaps(data: Data, covariates: list[str]) -> None:
+    """A covariate is needed at every row but a subject's last."""
+    needed, columns = ~np.roll(data.visits.first, -1), data.visits.covariates | data.visits.factors
+    for name in dict.fromkeys(covariates):
+        if name in columns and (count := np.sum(needed & np.isnan(columns[name]))):
+            tell(
+                f"warning: the covariate {quote(name)} is missing in {count:,} rows that a fit "
+                "needs; fill them in, or run init again with --drop-missing"
+            )
 
 
 def _text(reading: Reading, data: Data, outline: Outline, covariates: list[str]) -> str:
