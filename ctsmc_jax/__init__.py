@@ -7,23 +7,25 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import emissions, hsmm, kolmogorov, plot, testing  # noqa: F401
+    from . import emissions, hsmm, kolmogorov, online, plot, testing  # noqa: F401
     from ._data.counts import transition_counts
     from ._data.table import Data
-    from ._diagnostics.compare import likelihood_ratio_test
-    from ._diagnostics.prevalence import prevalence
-    from ._diagnostics.residuals import residuals
-    from ._diagnostics.transitions import transition_check
+    from ._diagnostics.compare import LikelihoodRatio, likelihood_ratio_test
+    from ._diagnostics.prevalence import Prevalence, prevalence
+    from ._diagnostics.residuals import Residuals, residuals
+    from ._diagnostics.transitions import TransitionCheck, transition_check
     from ._errors import AccuracyError, DataError, ModelError
     from ._fit.fit import fit
     from ._fit.minibatch import minibatches
     from ._fit.parameters.free import unconstrain
+    from ._fit.parameters.links import Interval
     from ._fit.result import Fit
-    from ._infer.counts import jump_counts
-    from ._infer.currents import currents
+    from ._fit.summary import Summary
+    from ._infer.counts import JumpCounts, jump_counts
+    from ._infer.currents import Currents, currents
     from ._infer.devices import sum_over_processes
     from ._infer.likelihood import log_likelihood
-    from ._infer.marginals import filter, smooth
+    from ._infer.marginals import Filtered, Smoothed, filter, smooth
     from ._infer.meshing import make_mesh, mesh_error
     from ._io.saved.saving import load, save
     from ._io.tables.read_table import read_table
@@ -42,7 +44,7 @@ if _typing.TYPE_CHECKING:
     from ._model.model import Model
     from ._model.trend import Trend
     from ._model.waiting import Waiting
-    from ._paths.path import Path
+    from ._paths.path import Draws, Path, Paths
     from ._paths.sample import sample
     from ._paths.sampling import sample_paths
     from ._paths.simulate import simulate
@@ -60,15 +62,21 @@ __all__ = [
     "Categorical",
     "Chain",
     "CompetingRisks",
+    "Currents",
     "Data",
     "DataError",
+    "Draws",
     "Emission",
     "Exponential",
+    "Filtered",
     "Fit",
     "Gamma",
     "Given",
     "Gompertz",
     "Independent",
+    "Interval",
+    "JumpCounts",
+    "LikelihoodRatio",
     "LogLogistic",
     "LogNormal",
     "Lomax",
@@ -79,8 +87,14 @@ __all__ = [
     "Normal",
     "Observed",
     "Path",
+    "Paths",
     "PhaseType",
     "Poisson",
+    "Prevalence",
+    "Residuals",
+    "Smoothed",
+    "Summary",
+    "TransitionCheck",
     "Trend",
     "Waiting",
     "Weibull",
@@ -122,22 +136,24 @@ _HOMES = {
     "_data.counts": ("transition_counts",),
     "_data.table": ("Data",),
     "_errors": ("AccuracyError", "DataError", "ModelError"),
-    "_diagnostics.prevalence": ("prevalence",),
-    "_diagnostics.residuals": ("residuals",),
-    "_diagnostics.transitions": ("transition_check",),
-    "_diagnostics.compare": ("likelihood_ratio_test",),
+    "_diagnostics.prevalence": ("Prevalence", "prevalence"),
+    "_diagnostics.residuals": ("Residuals", "residuals"),
+    "_diagnostics.transitions": ("TransitionCheck", "transition_check"),
+    "_diagnostics.compare": ("LikelihoodRatio", "likelihood_ratio_test"),
     "_fit.fit": ("fit",),
     "_fit.minibatch": ("minibatches",),
     "_fit.parameters.free": ("unconstrain",),
+    "_fit.parameters.links": ("Interval",),
+    "_fit.summary": ("Summary",),
     "_fit.result": ("Fit",),
     "_io.saved.saving": ("load", "save"),
-    "_infer.counts": ("jump_counts",),
-    "_infer.currents": ("currents",),
+    "_infer.counts": ("JumpCounts", "jump_counts"),
+    "_infer.currents": ("Currents", "currents"),
     "_infer.devices": ("sum_over_processes",),
     "_infer.likelihood": ("log_likelihood",),
-    "_infer.marginals": ("filter", "smooth"),
+    "_infer.marginals": ("Filtered", "Smoothed", "filter", "smooth"),
     "_mesh.mesh": ("Mesh",),
-    "_paths.path": ("Path",),
+    "_paths.path": ("Draws", "Paths", "Path"),
     "_predict.over_time": (
         "expected_entries",
         "first_passage",
@@ -155,7 +171,7 @@ _HOMES = {
     "_model.model": ("Model",),
     "_model.waiting": ("Waiting",),
 }
-_SUBMODULES = ("emissions", "hsmm", "kolmogorov", "plot", "testing")
+_SUBMODULES = ("emissions", "hsmm", "kolmogorov", "online", "plot", "testing")
 
 
 def __getattr__(name: str) -> _typing.Any:

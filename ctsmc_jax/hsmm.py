@@ -2,5 +2,6 @@
 
 from ._paper.adaptive import adaptive
 from ._paper.discrete import discrete
+from ._paper.solution import Solution
 
-__all__ = ["adaptive", "discrete"]
+__all__ = ["Solution", "adaptive", "discrete"]

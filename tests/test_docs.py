@@ -40,7 +40,7 @@ def test_links(page):
 
 def test_the_reference_has_every_public_name():
     reference = PAGES["api.md"].read_text("utf-8")
-    for module in ct, ct.hsmm, ct.kolmogorov, ct.plot, ct.testing:
+    for module in ct, ct.hsmm, ct.kolmogorov, ct.online, ct.plot, ct.testing:
         prefix = module.__name__.removeprefix("ctsmc_jax").removeprefix(".")
         for name in module.__all__:
             assert getattr(module, name)

@@ -127,7 +127,7 @@ def _indicator(value: Any, column: str, level: str, known: tuple[str, ...]) -> A
     return (places == 0).reshape(entries.shape)
 
 
-def _values(
+def covariate_values(
     model: Model, given: dict[Any, Any], needed: Sequence[str], strict: bool
 ) -> dict[str, AnyArray]:
     """A factor's label becomes its indicators. Unless `strict`, other columns are passed over."""
@@ -164,7 +164,9 @@ def people_of(
         raise ModelError(f"a prediction needs a chain or a model, not a {type(subject).__name__}")
     model = subject if isinstance(subject, Model) else Model(subject)
     given, rows = _columns(covariates)
-    values = _values(model, given, chain_covariates(model), isinstance(covariates, Mapping))
+    values = covariate_values(
+        model, given, chain_covariates(model), isinstance(covariates, Mapping)
+    )
     elapsed = _numbers(0 if elapsed is None else elapsed, "elapsed", least=0)
     if isinstance(start_time, str | datetime.date | np.datetime64):
         (start_time,) = Trend([start_time]).knots

@@ -1,0 +1,1 @@
+"""The filter one row at a time, in a state of fixed size."""
