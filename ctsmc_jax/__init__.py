@@ -93,6 +93,7 @@ __all__ = [
     "Prevalence",
     "Residuals",
     "Smoothed",
+    "SplineHazard",
     "Summary",
     "TransitionCheck",
     "Trend",

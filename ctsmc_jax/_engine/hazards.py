@@ -77,7 +77,18 @@ class Laws(eqx.Module):
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes if shape is not None)
 
-    def of_scalars(self, leaves: list[Array]) -> Any:
+    @property
+    def broadcasts(self) -> bool:
+        """Whether the law is a formula in its numbers, each of which may be an array."""
+        if not is_built_in(self.kind) or self.kind._tabulate:
+            return False
+        plain = len(self.structure.children()) == len(self.shapes)
+        return self.kind._broadcasts or (plain and all(each == () for each in self.shapes))
+
+    def of_scalars(self, numbers: list[Array]) -> Any:
+        """The law with an array for each number. A vector becomes a list of them."""
+        rest = iter(numbers)
+        leaves = [[next(rest) for _ in range(*n)] if n else next(rest) for n in self.shapes]
         return jax.tree.unflatten(self.structure, leaves)
 
     def build(self, parameters: Float[Array, "parameter ..."]) -> Any:
@@ -195,7 +206,7 @@ def _evaluate(
     safe, shape = jnp.where(ages > 0, ages, 1), (len(parameters), *ages.shape)
     numbers = (
         [widen(own[:, None, None], shape) for own in parameters.swapaxes(0, 1)]
-        if laws.size < 9 or laws.table
+        if laws.broadcasts or laws.table
         else []
     )
     # Beyond this the hazard is absurd, and there is room left for its slope.
@@ -215,7 +226,7 @@ def _evaluate(
         logs, bend = logs if factor is None else logs + factor, math.log(largest) - 10
         logs = jnp.where(logs < bend, logs, bend + jnp.minimum(1e-3 * (logs - bend), 10))
         return -exp(jnp.where(present, logs, -jnp.inf))
-    if is_built_in(laws.kind) and all(each == () for each in laws.shapes) and _is_flat(laws):
+    if laws.broadcasts:
         logs = laws.of_scalars(numbers).log_survival(safe[None])
     else:
         by_item = jax.vmap(lambda own, age: laws.build(own).log_survival(age), -1, -1)
@@ -225,11 +236,6 @@ def _evaluate(
         logs = logs * jnp.exp(factor)
         logs = jnp.where(logs < -largest, -largest, logs)
     return jnp.where(present, logs, 0)
-
-
-def _is_flat(laws: Laws) -> bool:
-    """Whether the law is a formula in its own fields, which broadcasts."""
-    return not laws.kind._tabulate and len(laws.structure.children()) == len(laws.shapes)
 
 
 def gather(channels: Channels, apart: bool = False) -> Hazards:

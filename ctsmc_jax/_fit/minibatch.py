@@ -141,7 +141,8 @@ class _Dealer:
 
         def laid_out(factor: int) -> tuple[Division, Paged]:
             resolution = Resolution(factor * counts, fineness, settings.level)
-            division = divide_record(record, sizes and plan.grading, sizes, resolution, closed)
+            grading = sizes and plan.grading
+            division = divide_record(self._model, record, grading, sizes, resolution, closed)
             return self._in_room(division, division.subjects(stops.first), factor)
 
         flags = stops.first, marked(stops), closed

@@ -123,20 +123,30 @@ class _Transform:
         return finer
 
 
+def _unfolded(
+    logs: Complex[np.ndarray, "angle subject"], least: np.ndarray, mean: np.ndarray
+) -> tuple[Float[np.ndarray, "subject count"], Float[np.ndarray, " subject"]]:
+    """The probabilities of a window of counts from `least`, and the mass that it may have missed.
+
+    Mass outside the window is folded into it, which shows at its edges and in its mean.
+    """
+    size = 2 * len(logs) - 1
+    counts = least[:, None] + np.arange(size)
+    folded = np.fft.irfft(np.nan_to_num(np.exp(logs)).conj().T, size)
+    probs = np.take_along_axis(folded, counts % size, 1)
+    edge = max(size // 9, 2)
+    outer = np.abs(probs[:, -edge:]).sum(1) + np.abs(probs[:, :edge]).sum(1) * (least > 0)
+    return probs, np.maximum(outer, np.abs((probs * counts).sum(1) - mean) / size)
+
+
 def _windows(transform: _Transform, tol: float) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's least count, and the probabilities of the counts from there on."""
     logs = np.zeros((1, len(transform.mean)), complex)
     while (size := 3 * (2 * len(logs) - 1)) <= _MOST_ANGLES:
         logs = transform.tripled(logs, tol)
         least = np.maximum(np.round(transform.mean).astype(int) - size // 2, 0)
-        counts = least[:, None] + np.arange(size)
-        folded = np.fft.irfft(np.nan_to_num(np.exp(logs)).conj().T, size)
-        probs = np.take_along_axis(folded, counts % size, 1)
-        # Mass outside the window is folded into it, which shows at its edges and in its mean.
-        edge = max(size // 9, 2)
-        outer = np.abs(probs[:, -edge:]).sum(1) + np.abs(probs[:, :edge]).sum(1) * (least > 0)
-        shift = np.abs((probs * counts).sum(1) - transform.mean) / size
-        if (np.maximum(outer, shift) < tol)[transform.possible].all():
+        probs, missed = _unfolded(logs, least, transform.mean)
+        if (missed < tol)[transform.possible].all():
             return least, probs
     raise AccuracyError(
         f"the jump count is spread over more than {_MOST_ANGLES:,} values, which is the limit; "
@@ -215,11 +225,12 @@ def likeliest_counts(model: Model, data: Data, mesh: Mesh | None, tol: float) ->
         plain = transform(0)
         near = np.nan_to_num(transform(_SMALL_ANGLE) - plain) / _SMALL_ANGLE
         mean, spread = near.imag, np.sqrt(np.maximum(-2 * near.real / _SMALL_ANGLE, 0))
-        if spread.max() > _WIDEST_SPREAD or not np.isfinite(plain).all():
-            return np.nan_to_num(_counts(sweep, data, tol)[0]).argmax(axis=1)
-        # By Chebyshev's inequality no count beyond three standard deviations can be the mode.
-        least = np.maximum(np.floor(mean - 3 * spread), 0).astype(int)
-        size = int((np.ceil(mean + 3 * spread) - least).max()) // 2 * 2 + 1
-        logs = [plain, *(transform(2 * np.pi * k / size) for k in range(1, size // 2 + 1))]
-        folded = np.fft.irfft(np.nan_to_num(np.exp(logs - plain)).conj().T, size)
-    return least + (folded.argmax(axis=1) - least) % size
+        if spread.max() <= _WIDEST_SPREAD and np.isfinite(plain).all():
+            size = 2 * int(np.ceil(3 * spread.max())) + 5
+            least = np.maximum(np.round(mean).astype(int) - size // 2, 0)
+            logs = [plain, *(transform(2 * np.pi * k / size) for k in range(1, size // 2 + 1))]
+            probs, missed = _unfolded(np.array(logs) - plain, least, mean)
+            lead = np.diff(np.sort(probs, axis=1)[:, -2:])[:, 0]
+            if (missed < np.maximum(lead, tol)).all():
+                return least + probs.argmax(axis=1)
+        return np.nan_to_num(_counts(sweep, data, tol)[0]).argmax(axis=1)

@@ -95,6 +95,8 @@ class Judge:
     ) -> None:
         data, self._stops, self._find_possible = planner.data, planner.record.stops, possible
         rows = len(data.times) * len(planner.record.of_visit) / len(data.visits.gap)
+        # Near a law's knots the error falls unevenly, so two meshes may agree by chance.
+        slack /= 2 if planner.knotted else 1
         trusted = max(_LARGEST_TRUSTED, 100 * planner.tol)
         self._budget = slack * MEAN_SHARE * planner.tol * rows
         self._peak = max(

@@ -99,11 +99,17 @@ def halved(cells: Cells, wide: Bool[np.ndarray, " cell"]) -> Cells:
     )
 
 
-def divide(cells: Cells, first: np.ndarray | None, memory: Memory | None) -> Division:
-    """With no `first` flags any stop may begin a subject, and all share one history."""
+def divide(
+    cells: Cells, first: np.ndarray | None, memory: Memory | None, seams: np.ndarray | None = None
+) -> Division:
+    """With no `first` flags any stop may begin a subject, and all share one history.
+
+    The blocks of the cells that `seams` marks never merge with later ones.
+    """
     if memory is None:
         return Division(cells, None, None)
     fresh = np.zeros(len(cells.stop), bool)
+    seams = fresh.copy() if seams is None else seams
     fresh[[0, -1]] = True
     if first is not None:
         fresh[np.searchsorted(cells.stop, np.flatnonzero(first))] = True
@@ -114,12 +120,13 @@ def divide(cells: Cells, first: np.ndarray | None, memory: Memory | None) -> Div
         cells = Cells(*(np.insert(old, at, new) for old, new in zip(cells, early, strict=True)))
         fresh[begins] = False
         fresh = np.insert(fresh, at, np.arange(len(at)) % count == 0)
+        seams = np.insert(seams, at, False)
     stop, wide = cells.stop, cells.share > 0
     adds = wide & (memory.adds[stop] | memory.scheme.prehistory)
     if memory.peek is not None:
         adds |= memory.peek[stop] & cells.closes
     width = memory.gap[stop] * cells.share
-    found = plan_history(cells, width, adds, fresh, memory.fineness[stop], memory.ruler)
+    found = plan_history(cells, width, adds, fresh, seams, memory.fineness[stop], memory.ruler)
     return Division(*found, memory.scheme)
 
 

@@ -64,6 +64,11 @@ class Grading(NamedTuple):
         inner = xp.where(fresh & (2 * index < count - 1), index, count - 1 - index)
         return xp.maximum(covered(inner + 1) - covered(inner), 0)
 
+    def with_knots(self, knots: tuple[float, ...]) -> "Grading":
+        """On the host: with a few blocks between each two of the laws' knots."""
+        added = np.linspace(0, 1.5 * min(len(knots), 8), len(knots) + 1)
+        return self._replace(marks=self.marks + np.interp(np.exp(self.log_age), (0, *knots), added))
+
     def _age(self, marks: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(marks, self.marks, self.log_age))
 

@@ -18,6 +18,7 @@ from .._model.model import Model
 from .._model.waiting import Waiting, is_built_in
 from .division import Division, Memory, Paged, divide, even_cells, fitted_shape, halved, paged
 from .grading import LOG_AGES, Grading, Sizes, cells_per_tick, grade, order_for
+from .knots import cut_at_knots, knots_of
 from .mesh import MAX_CELLS, Mesh, Plan, Resolution, Settings, graded, marked
 from .ratios import check_ratios
 from .stops import Record
@@ -73,6 +74,7 @@ class Planner:
         self.markov = is_markov(model.chain) and not history
         self.large = len(record.stops.gap) > LARGE
         self.paired, self.known_path = record.stops.slopes is not None, known_path
+        self.knotted = bool(knots_of(model.chain))
         self.exact = self.markov and not self.paired
         self.cuttable = (record.stops.gap > 0) & (~closed | self.paired)
         self.grading, self.sizes = self._grade(hazards, order or order_for(tol))
@@ -130,7 +132,7 @@ class Planner:
         for row in {*regressed.argmin(0), *regressed.argmax(0)}:
             bunch = at(*self._stays(hazards, log_age, values[row]))[1].bunch
             sizes = sizes._replace(bunch=max(sizes.bunch, bunch))
-        return grading, sizes
+        return grading.with_knots(knots_of(model.chain)), sizes
 
     @property
     def has_dead_ages(self) -> bool:
@@ -165,9 +167,8 @@ class Planner:
             limit = f"{MAX_CELLS_IN_GAP:,} cells in a gap and {most:,} in all"
             raise self.refusal(int(counts.argmax()), f"it would pass the limit of {limit}")
         sizes = None if self.markov or self.known_path else self.sizes
-        return divide_record(
-            record, None if self.markov else self.grading, sizes, resolution, self.closed
-        )
+        grading = None if self.markov else self.grading
+        return divide_record(self.model, record, grading, sizes, resolution, self.closed)
 
     def mesh(self, resolution: Resolution, division: Division, error: float) -> Mesh:
         record, stops, (counts, fineness, level) = self.record, self.record.stops, resolution
@@ -209,6 +210,7 @@ class Planner:
 
 
 def divide_record(
+    model: Model,
     record: Record,
     grading: Grading | None,
     sizes: Sizes | None,
@@ -219,11 +221,16 @@ def divide_record(
     (counts, fineness, level), stops = resolution, record.stops
     cells, index = even_cells(counts, marked(stops))
     cells = cells if grading is None else graded(cells, index, grading, record, counts)
-    cells = cells if stops.slopes is None else halved(cells, cells.share > 0)
+    seams = np.zeros(len(cells.stop), bool)
+    if sizes is not None and (knots := knots_of(model.chain)):
+        cells, seams = cut_at_knots(cells, record, counts * ~closed, knots)
+    if stops.slopes is not None:
+        wide = cells.share > 0
+        cells, seams = halved(cells, wide), np.insert(seams, np.flatnonzero(wide), False)
     if grading is None or sizes is None:
         return divide(cells, stops.first, None)
     before = grading.before(sizes.block / fineness.max()) if sizes.prehistory else np.zeros(0)
     rows = np.ceil(np.log(fineness / fineness.min()) / np.log(_STEP) - 1e-6).astype(int)
     ruler = grading.ruler(*sizes.block / fineness.min() / _STEP ** np.arange(rows.max() + 1))
     memory = Memory(sizes.scheme(level), ruler, stops.gap, ~closed, stops.peek, rows, before)
-    return divide(cells, stops.first, memory)
+    return divide(cells, stops.first, memory, seams)

@@ -75,6 +75,8 @@ class Family(eqx.Module):
     # Its name under `ctsmc_jax`, if that is not the class's; and the first format that saves it.
     _public_name: ClassVar[str]
     _format_version: ClassVar[int] = 1
+    # In messages, what a position in a list of its parameters stands for.
+    _entry: ClassVar[str] = "state"
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -108,7 +110,11 @@ class Family(eqx.Module):
             if declared.support == "fixed":
                 setattr(self, field, setting(value, name, declared.ndim))
             else:
-                setattr(self, field, parameter(value, name, declared.support, declared.ndim))
+                setattr(
+                    self,
+                    field,
+                    parameter(value, name, declared.support, declared.ndim, self._entry),
+                )
 
     def _axis_labels(self, states: tuple[Label, ...]) -> tuple[Sequence[Any], ...]:
         """What the leading axes of its parameters stand for. Other axes are numbered."""

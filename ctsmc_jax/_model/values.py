@@ -42,7 +42,9 @@ def as_floats(value: Any, name: str) -> Array:
         return jax.device_put(host)
 
 
-def parameter(value: Any, name: str, support: str, ndim: tuple[int, ...]) -> Array:
+def parameter(
+    value: Any, name: str, support: str, ndim: tuple[int, ...], noun: str = "state"
+) -> Array:
     """A finite parameter with one of these numbers of axes, and the sign that `support` says."""
     array = as_floats(value, name)
     if array.ndim not in ndim or array.size == 0:
@@ -57,7 +59,9 @@ def parameter(value: Any, name: str, support: str, ndim: tuple[int, ...]) -> Arr
     valid = np.isfinite(host) & signs.get(support, True)
     if not valid.all():
         index = [int(i) for i in np.argwhere(~valid)[0]]
-        place = "" if not index else f" for state {index[0]}" if len(index) == 1 else f" at {index}"
+        place = (
+            "" if not index else f" for {noun} {index[0]}" if len(index) == 1 else f" at {index}"
+        )
         wanted = f"{support} and finite" if support in signs else "finite"
         wanted = "between 0 and 1" if support == "probability" else wanted
         raise ModelError(f"{name} must be {wanted}, but is {host[tuple(index)]:.8g}{place}")
@@ -71,7 +75,7 @@ def setting(value: Any, name: str, ndim: tuple[int, ...]) -> float | tuple[float
             f"{name} is traced, but it is no parameter; give plain numbers, from outside jit, "
             "grad or vmap"
         )
-    parameter(value, name, "real", ndim)
+    parameter(value, name, "real", ndim, "entry")
     numbers = np.asarray(value, float).tolist()
     return tuple(numbers) if isinstance(numbers, list) else numbers
 

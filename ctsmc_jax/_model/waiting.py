@@ -35,11 +35,14 @@ class Waiting(Family):
 
     # Whether the law costs so much that the engine should interpolate `_log_cumulative_hazard`.
     _tabulate: ClassVar[bool] = False
+    # Whether `log_survival` only indexes its vector parameter, so that each entry may be an array.
+    _broadcasts: ClassVar[bool] = False
+    _entry = "entry"
     _defining = ("log_survival",)
     _shortcuts = (
         *("hazard", "log_density", "mean", "quantile", "sample", "_tabulate", "_edges"),
         *("_log_cumulative_hazard", "_log_age_window", "_log_age_at", "_tail_power"),
-        *("_log_typical_age", "_neutral", "_with_hazard_times"),
+        *("_log_typical_age", "_neutral", "_with_hazard_times", "_at_rate", "_broadcasts"),
     )
 
     @abc.abstractmethod
@@ -89,6 +92,10 @@ class Waiting(Family):
         """Log ages between which the law, with its hazard scaled, is easy to integrate."""
         law, levels = jax.tree.map(_constant, (self, floats(LEVELS) - log_ratio))
         return crossing(law._log_cumulative_hazard, levels, by_precision(230.0, 60.0))
+
+    def _knots(self) -> tuple[float, ...]:
+        """The ages at which the hazard is not smooth."""
+        return ()
 
     def _tail_power(self) -> float:
         """On the host: the power of age at which the survival falls in the end; inf if faster."""

@@ -56,9 +56,9 @@ def test_groups_that_fare_alike_inform_their_effect(origin):
     assert_allclose(fit.interval("year")[:2], [0, 2**0.5 / 5], atol=1e-5)
 
 
-def test_hazards_are_plotted_at_the_centre_or_where_asked():
+def test_hazards_are_plotted_for_a_typical_subject_or_where_asked():
     fit = ct.fit(YEAR, two_deaths(2015))
-    for covariates, rate in ((None, 2**-0.5), ({"year": 2020}, 1)):
+    for covariates, rate in ((None, 0.5), ({"year": 2017.5}, 2**-0.5), ({"year": 2020}, 1)):
         ax = ct.plot.hazards(fit, [1, 2], covariates=covariates, ax=Figure().subplots())
         assert_allclose(ax.lines[0].get_ydata(), rate, rtol=1e-4)
 

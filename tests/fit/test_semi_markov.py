@@ -89,7 +89,7 @@ def test_a_missing_covariate_names_its_row():
 
 @given(st.integers(0, 2**32 - 1))
 def test_a_chart_agrees_with_its_own_differences(seed):
-    chart = Chart(np.array([0, 0]), np.array([1, 3]), np.array([0.3, -1.0]))
+    chart = Chart(np.array([0, 0]), np.array([1, 3]), np.array([1, -1]), np.array([0.3, -1.0]))
     theta, vector = np.random.default_rng(seed).normal(size=(2, 4))
     slopes = jacobian(chart.position, theta, 1e-6)
     np.testing.assert_allclose(chart.theta(chart.position(theta)), theta, atol=1e-12)

@@ -29,6 +29,16 @@ def test_the_reference_best_paths():
             assert path.states.tolist() == expected["states"]
 
 
+def test_the_count_is_the_likeliest_where_it_is_certain_and_where_two_nearly_tie():
+    model = ct.Model(ct.Chain.from_generator([[0, 1], [0, 0]], ["A", "B"]))
+    paths = ct.viterbi(model, ct.Data([0, 1] * 2, list("AAAB"), subjects=[1, 1, 2, 2]))
+    assert [len(path.jump_times) for path in paths] == [0, 1]
+    # With readings that say nothing the count is Poisson, whose mode is the floor of its mean.
+    model = ct.Model(ct.Chain.from_generator([[0, 1], [1, 0]]), ct.Normal(mean=[0, 0], sd=1))
+    for mean in 0.02, 0.999, 1.001, 2.999, 3.001:
+        assert len(ct.viterbi(model, ct.Data([0, mean], [0, 0]))[0].jump_times) == int(mean)
+
+
 def against_enumeration(shapes, means, times, values, count):
     shapes, scales = np.array(shapes, float), np.divide(means, shapes)
     model, logs = erlang(shapes, scales), normal_log_likelihoods(values, [0, 1, 2], 0.5)

@@ -204,12 +204,14 @@ def plan_history(
     width: Float[np.ndarray, " cell"],
     adds: Bool[np.ndarray, " cell"],
     fresh: Bool[np.ndarray, " cell"],
+    seams: Bool[np.ndarray, " cell"],
     fineness: Int[np.ndarray, " cell"],
     ruler: Ruler,
 ) -> tuple[Cells, Blocks]:
     """The blocks of the cells that `adds` marks, and the cells with any more that merging needs.
 
-    No block lasts into a `fresh` cell. `fineness` is each cell's row of the ruler.
+    No block lasts into a `fresh` cell, or reaches past the end of one of the `seams`. `fineness` is
+    each cell's row of the ruler.
     """
     count, early = len(width), cells.before > 0
     index, record = np.arange(count), np.cumsum(fresh)
@@ -218,7 +220,8 @@ def plan_history(
     arrival = np.append(following[1:], count)
     leaf = np.flatnonzero((adds | early) & (arrival < ends))
     time = np.append(0, np.cumsum(width))
-    hole = np.where(np.diff(record[leaf]), np.inf, time[leaf[1:]] - time[leaf[:-1] + 1])
+    apart = np.diff((record + np.cumsum(seams) - seams)[leaf])
+    hole = np.where(apart, np.inf, time[leaf[1:]] - time[leaf[:-1] + 1])
     hole = np.append(hole, np.inf)
     lead = np.append(np.cumsum(cells.before[::-1])[::-1], 0)
     end = time[leaf + 1] - (lead[leaf + 1] - lead[arrival[leaf]])

@@ -22,6 +22,7 @@ from ..._mesh.mesh import Mesh
 from ..._model.model import Model
 from ..meshes import Choice, Meshes
 from ..parameters.free import Layout
+from ..parameters.links import differences
 from ..processes import mean_over_processes, together
 from ..progress import OutOfTime, Progress
 from .descent import Point
@@ -174,13 +175,22 @@ class Objective:
     def information(self, point: Point) -> Float[np.ndarray, "free free"] | None:
         """The sum of the scores' outer products: near an optimum, about the Hessian.
 
-        None where the subjects are too few for that.
+        It includes the penalty's curvature. None where the subjects are too few for that.
         """
         if sum_over_processes(np.array(np.count_nonzero(self.weights))) < 3 * len(point.theta) + 10:
             return None
         scores = self.scores(point)
-        found = sum_over_processes((scores.T * self.weights) @ scores) / self.mean_weight
-        return found if np.isfinite(found).all() else None
+        found = sum_over_processes((scores.T * self.weights) @ scores) + self._bend(point.theta)
+        return found / self.mean_weight if np.isfinite(found).all() else None
+
+    def _bend(self, theta: Vector) -> Float[np.ndarray, "free free"] | float:
+        """The positive part of the penalty's Hessian."""
+        if (penalty := self._penalty) is None:
+            return 0.0
+        steps = 1e-4 * Space(self.layout, self.data).units(theta)
+        found = np.nan_to_num(differences(lambda at: np.asarray(penalty(at)[1]), theta, steps))
+        values, axes = np.linalg.eigh(found + found.T)
+        return (axes * values.clip(0) / 2) @ axes.T
 
     def _evaluate(self, theta: Vector, sweeper: Sweeper) -> Point:
         scorer, recipe, scale = self._scorer, self.layout.recipe, self.mean_weight

@@ -253,6 +253,7 @@ class Search:
             try:
                 changed, self._told = follow(point.theta), point.theta
             except AccuracyError as error:  # Go back, and keep the furthest runner there.
+                journey = self._space.distance(point.theta, self._told)
                 runner = np.abs(journey).argmax()
                 self.pinned[runner], self.inaccuracy = np.sign(journey[runner]), str(error)
                 self.point = objective(self._told)

@@ -12,6 +12,7 @@ from .log_normal import LogNormal as LogNormal
 from .lomax import Lomax as Lomax
 from .mixture import Mixture as Mixture
 from .phase_type import PhaseType as PhaseType
+from .spline_hazard import SplineHazard as SplineHazard
 from .weibull import Weibull as Weibull
 
 LAWS = exported(globals(), Waiting)

@@ -84,6 +84,9 @@ class Mixture(LogHazardLaw):
     def _edges(self, log_ratio: ArrayLike = 0.0) -> Float[Array, " edge"]:
         return jnp.concatenate([law._edges(log_ratio) for law in self.laws])
 
+    def _knots(self) -> tuple[float, ...]:
+        return tuple(age for law in self.laws for age in law._knots())
+
     def _tail_power(self) -> float:
         weights = np.asarray(self.weights)
         return min(law._tail_power() for law, w in zip(self.laws, weights, strict=True) if w > 0)

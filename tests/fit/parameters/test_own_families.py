@@ -100,4 +100,4 @@ def test_a_subclass_with_its_own_log_prob_loses_the_familys_closed_forms():
     for emission, share in (laplace, 1), (Tempered(laplace), 0.5):
         found = visit_log_likelihoods(ct.Model(STILL, emission), data)
         np.testing.assert_allclose(found, share * expected)
-    assert np.isnan(laplace._tails(np.zeros(1), 2, np.zeros((1, 1)))).all()
+    assert laplace._tails(np.zeros(1), 2, np.zeros((1, 1))) is None
