@@ -28,10 +28,14 @@ class FromTables:
             time: The column of times.
             value: The column of readings, or a list of columns.
             subject: The column of subjects.
+            **options: Those below.
 
         Keyword Args:
             every: In place of `time`: each subject's rows are this far apart, from 0.
-            exact, watched, weights, elapsed: The column for that argument of `Data`.
+            exact: The column that flags a jump at exactly the row's time.
+            watched: The column that flags that no jump happened since the last row.
+            weights: The column of the subjects' weights.
+            elapsed: The column of how long each subject's first stay had already lasted.
             allowed: A column of flags for each state.
             covariates: A list of columns, or `{name: column}`. A column of labels becomes an
                 indicator for each level but the first. "sex=F" is 1 where `sex` is F.
@@ -51,6 +55,11 @@ class FromTables:
 
         Returns:
             The data, with a row for each row of the table.
+
+        Example:
+            >>> table = {"id": [1, 1, 2], "years": [0, 1.5, 0], "stage": ["well", "ill", "well"]}
+            >>> ct.Data.from_frame(table, subject="id", time="years", value="stage")
+            Data(3 rows, 2 subjects)
         """
         return cls._read(frame, "readings", time=time, value=value, subject=subject, **options)
 
@@ -88,11 +97,17 @@ class FromTables:
             states: The model's states, against which the table is checked.
             covariates: As for `from_frame`. A row's values hold over its own stay.
             min_stay: A jump at the same time as the jump before it is moved later by this much.
-            **options: Those of `read_table` that say how a table is read, and `weights`,
-                `elapsed`, `censored` and `drop_missing`.
+            **options: Those of `read_table` that say how a table is read, and `weights`, `elapsed`,
+                `censored` and `drop_missing`.
 
         Returns:
             The data, with a row at the start of each stay and at the end of a subject's last.
+
+        Example:
+            >>> table = {"id": [1, 1], "in": ["well", "ill"], "to": ["ill", None], "days": [30, 5]}
+            >>> data = ct.Data.from_stays(table, subject="id", state="in", to="to", duration="days")
+            >>> data.times.tolist()
+            [0.0, 30.0, 35.0]
         """
         options |= {"subject": subject, "state": state, "to": to, "status": status}
         options |= {"start": start, "stop": stop, "duration": duration, "min_stay": min_stay}
@@ -117,9 +132,9 @@ class FromTables:
             table: A frame, or the path of a file.
             subject: The column of subjects.
             first: The state that every subject enters at time 0.
-            events: `{state: (time column, flag column)}`. The state is entered at that time if
-                the flag is 1. Tied events happen in this order, and follow-up ends at the
-                largest of the times.
+            events: `{state: (time column, flag column)}`. The state is entered at that time if the
+                flag is 1. Tied events happen in this order, and follow-up ends at the largest of
+                the times.
             states: The model's states, against which `first` and `events` are checked.
             covariates: As for `from_frame`.
             min_stay: A jump at the same time as the jump before it is moved later by this much.
@@ -127,6 +142,13 @@ class FromTables:
 
         Returns:
             The data, with a row at time 0, at each event, and at the end of follow-up.
+
+        Example:
+            >>> table = {"id": [1, 2], "days": [30, 90], "died": [1, 0]}
+            >>> events = {"dead": ("days", "died")}
+            >>> data = ct.Data.from_events(table, subject="id", first="alive", events=events)
+            >>> data.times.tolist()
+            [0.0, 30.0, 0.0, 90.0]
         """
         options |= {"subject": subject, "first": first, "events": events, "min_stay": min_stay}
         return cls._read(table, "events", states=states, covariates=covariates, **options)

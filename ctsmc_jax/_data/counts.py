@@ -47,6 +47,11 @@ def transition_counts(data: Data) -> "pd.DataFrame":
     Returns:
         A frame with a row and a column for each level: the data's `states` in their order, if it
         was read with any, and then the other readings, sorted.
+
+    Example:
+        >>> counts = ct.transition_counts(ct.Data([0, 1, 2], ["well", "well", "ill"]))
+        >>> int(counts.loc["well", "ill"])
+        1
     """
     import pandas as pd
 

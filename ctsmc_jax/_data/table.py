@@ -34,18 +34,22 @@ class Data(eqx.Module, FromTables):
     """A row for each observation, for one subject or very many, in any order.
 
     Args:
-        times: Numbers, dates or durations. Tied times are several readings of one state, unless
-            a jump is among them.
+        times: Numbers, dates or durations. Tied times are several readings of one state, unless a
+            jump is among them.
         values: Numbers or text, `[row]` or `[row, ...]`. NaN or None is a missing reading.
         subjects: The subject of each row.
         allowed: `[row, state]`. False rules a state out at that row.
         exact: A jump happened at exactly this time, into the state that the row describes.
         watched: No jump happened strictly between the previous row and this one.
-        covariates: `{name: column}`. A row's value holds until the subject's next row. A column
-            of labels becomes an indicator for each level but the first, such as "site=B".
+        covariates: `{name: column}`. A row's value holds until the subject's next row. A column of
+            labels becomes an indicator for each level but the first, such as "site=B".
         weights: Each subject's weight in the total, as a column that is constant within it.
         elapsed: How long each subject's first stay had already lasted, likewise.
         time_unit: The unit in which dates and durations are counted, such as "years".
+
+    Example:
+        >>> ct.Data([0, 1.5, 0], ["well", "ill", "well"], subjects=["a", "a", "b"])
+        Data(3 rows, 2 subjects)
     """
 
     times: Float[AnyArray, " row"]

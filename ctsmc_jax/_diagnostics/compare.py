@@ -11,9 +11,13 @@ _SHORTFALL = 0.01
 
 
 class LikelihoodRatio(NamedTuple):
-    """Twice the gain in log-likelihood, its degrees of freedom, and the chi-squared tail.
+    """A likelihood-ratio test of two nested fits.
 
-    `warning` says why that tail may mislead, and is otherwise empty.
+    Attributes:
+        statistic: Twice the gain in log-likelihood.
+        df: Its degrees of freedom.
+        p_value: The chi-squared tail.
+        warning: Why that tail may mislead; otherwise empty.
     """
 
     statistic: float
@@ -35,9 +39,9 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
         The `.statistic`, its `.df` and `.p_value`, and a `.warning` if that may mislead.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> seen = cj.Data([0, 0.5, 2, 3], [0, 1, 0, 0], exact=[0, 1, 1, 0], watched=True)
-        >>> cj.likelihood_ratio_test(cj.fit(model, seen, tied=["rate"]), cj.fit(model, seen)).df
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> seen = ct.Data([0, 0.5, 2, 3], [0, 1, 0, 0], exact=[0, 1, 1, 0], watched=True)
+        >>> ct.likelihood_ratio_test(ct.fit(model, seen, tied=["rate"]), ct.fit(model, seen)).df
         1
     """
     for each in (smaller, larger):

@@ -41,8 +41,9 @@ class Prevalence(_Shares):
     Attributes:
         times: Those times, in the data's `unit`, which is empty if they name none.
         levels: The states, or the levels of the readings.
-        observed, expected: The shares, `[time, level]`.
         at_risk: The subjects who are still followed at each time, counted by their weights.
+        observed: The shares in the data, `[time, level]`.
+        expected: Those under the model.
     """
 
     unit: str = ""
@@ -54,8 +55,8 @@ class Prevalence(_Shares):
             A row for each time and level.
 
         Example:
-            >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-            >>> list(cj.prevalence(model, cj.Data([0, 1], [0, 1])).to_frame())
+            >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+            >>> list(ct.prevalence(model, ct.Data([0, 1], [0, 1])).to_frame())
             ['time', 'level', 'observed', 'expected', 'at_risk']
         """
         count = len(self.levels)
@@ -87,8 +88,8 @@ def prevalence(model: Model, data: Data, at: Any = None, *, tol: float = 1e-4) -
         The shares `.observed` and `.expected` at the `.times`, and `.to_frame()`.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> found = cj.prevalence(model, cj.Data([0, 1], [0, 1]), at=[1])
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> found = ct.prevalence(model, ct.Data([0, 1], [0, 1]), at=[1])
         >>> print(found.observed, found.expected.round(2))
         [[0. 1.]] [[0.68 0.32]]
     """

@@ -54,8 +54,8 @@ class Residuals(OverTime):
             readings a row. Cox-Snell residuals also have the stay's state, and censored.
 
         Example:
-            >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-            >>> list(cj.residuals(model, cj.Data([0, 1], [0, 1])).to_frame())
+            >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+            >>> list(ct.residuals(model, ct.Data([0, 1], [0, 1])).to_frame())
             ['subject', 'time', 'residual']
         """
         columns = {"residual": self.residuals}
@@ -86,9 +86,9 @@ def residuals(model: Model, data: Data, *, tol: float = 1e-6, seed: int = 0) -> 
         The `.residuals` in the order of the rows, their `.kind`, and `.to_frame()`.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> seen = cj.Data([0, 0.5, 2], [0, 1, 1], exact=[0, 1, 0], watched=True)
-        >>> found = cj.residuals(model, seen)
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> seen = ct.Data([0, 0.5, 2], [0, 1, 1], exact=[0, 1, 0], watched=True)
+        >>> found = ct.residuals(model, seen)
         >>> print(found.kind, found.residuals.round(2), found.censored)
         Cox-Snell [nan 0.5 3. ] [False False  True]
     """

@@ -42,7 +42,8 @@ class TransitionCheck(NamedTuple):
     Attributes:
         kind: "jumps" if every jump is seen, and otherwise "visits".
         levels: The states, or the levels of the readings.
-        observed, expected: `[from, to]`: the numbers of jumps, or of pairs of consecutive visits.
+        observed: `[from, to]`: the numbers of jumps, or of pairs of consecutive visits.
+        expected: Those under the model.
         curves: By `(from, to)`, with `.at`, `.observed`, `.expected` and `.se`. For jumps they are
             cumulative hazards by the age of the stay: Nelson and Aalen's, and the model's for the
             subjects at risk. For visits they are counts, by the time since the first row.
@@ -64,8 +65,8 @@ class TransitionCheck(NamedTuple):
             observed, expected and residual: their difference over the root of the expected.
 
         Example:
-            >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-            >>> list(cj.transition_check(model, cj.Data([0, 1], [0, 1])).to_frame())
+            >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+            >>> list(ct.transition_check(model, ct.Data([0, 1], [0, 1])).to_frame())
             ['from', 'to', 'observed', 'expected', 'residual']
         """
         x, y = np.nonzero((self.observed > 0) | (self.expected > 1e-9))
@@ -93,9 +94,9 @@ def transition_check(model: Model, data: Data, *, tol: float = 1e-4) -> Transiti
         The counts `.observed` and `.expected`, their `.curves`, and `.to_frame()`.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> seen = cj.Data([0, 0.5, 2], [0, 1, 1], exact=[0, 1, 0], watched=True)
-        >>> check = cj.transition_check(model, seen)
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> seen = ct.Data([0, 0.5, 2], [0, 1, 1], exact=[0, 1, 0], watched=True)
+        >>> check = ct.transition_check(model, seen)
         >>> print(check.observed[0, 1], check.expected[0, 1].round(2))
         1.0 0.5
     """

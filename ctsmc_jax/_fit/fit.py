@@ -55,6 +55,8 @@ def fit(
     Under `jax.distributed` every process calls this with its own subjects, and gets the same fit.
 
     Args:
+        model: The graph, the families and the covariates. Its numbers are one of the starts.
+        data: The rows of one subject or many.
         mesh: The mesh to begin on. It is replaced if it does not meet `tol`.
         tol: The bound on the error of the log-likelihood, divided by the number of rows.
         fixed: Names of parameters, as the summary prints them, or their prefixes.
@@ -62,11 +64,21 @@ def fit(
         tied: Groups of parameters that share one value, each a prefix or a list of names.
         penalty: A JAX function of the model that is subtracted from the log-likelihood, such as
             minus a log prior.
-        starts: How many: the model as given, then values from the data, then seeded scatter
-            about those. Or a list of further models to start from, beside the first two.
+        starts: How many: the model as given, then values from the data, then seeded scatter about
+            those. Or a list of further models to start from, beside the first two.
         progress: Whether to show progress on standard error. By default a long fit does, as one
             line on a screen or as a line now and then in a log file.
         seconds: Stop after about this long, and return the best fit so far.
+
+    Returns:
+        A `Fit`. Read its `message` unless it has `converged`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> data = ct.Data([0, 1, 0, 1], ["well", "well", "well", "ill"], subjects=[1, 1, 2, 2])
+        >>> fit = ct.fit(ct.Model(chain), data)
+        >>> fit.converged, round(float(fit.model.chain.waiting[0].rate), 3)
+        (True, 0.693)
     """
     if is_traced(model, data, mesh):
         raise ModelError(

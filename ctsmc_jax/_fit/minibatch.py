@@ -44,7 +44,22 @@ def minibatches(
     scaled so that a batch's log-likelihood is an unbiased estimate of the whole data's.
 
     Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        model: The model.
+        data: All the subjects.
+        size: The most subjects in a batch.
         mesh: From `make_mesh` on the whole data; otherwise one is made for `model` and `tol`.
+        tol: The tolerance of the mesh that is made, if none is passed.
+        epochs: How many times to go through the subjects.
+
+    Returns:
+        An iterator of pairs.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> data = ct.Data([0, 1] * 4, ["well", "ill"] * 4, subjects=[1, 1, 2, 2, 3, 3, 4, 4])
+        >>> len(list(ct.minibatches(jax.random.key(0), ct.Model(chain), data, 2)))
+        2
     """
     for name, value in (("size", size), ("epochs", epochs)):
         if not isinstance(value, int | np.integer) or value < 1:

@@ -111,12 +111,23 @@ class Fit:
             quantity: A parameter's name, a prefix of several, or a function from a model to
                 numbers. The function need not be differentiable by JAX.
             level: The confidence level.
-            scale: Where the interval is symmetric: "log" keeps it positive and "logit" within
-                0 and 1. The default is a parameter's own scale, and "identity" for a function.
+            scale: Where the interval is symmetric: "log" keeps it positive and "logit" within 0 and
+                1. The default is a parameter's own scale, and "identity" for a function.
             robust: Whether to use `robust_covariance`.
             draws: In place of the delta method, take the sd and the quantiles of the quantity over
                 this many normal draws of the parameters, such as 1000. They need no `scale`.
             seed: The random seed of the draws.
+
+        Returns:
+            An `Interval`, whose fields have the quantity's shape.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> data = ct.Data([0, 1, 0, 1], ["well", "well", "well", "ill"], subjects=[1, 1, 2, 2])
+            >>> fit = ct.fit(ct.Model(chain), data)
+            >>> found = fit.interval("rate[well->ill]")
+            >>> round(float(found.lower), 2), round(float(found.upper), 2)
+            (0.09, 5.12)
         """
         if scale is not None and scale not in LINKS:
             raise ModelError(f"scale is {scale!r}; use one of {list(LINKS)}")
@@ -151,14 +162,44 @@ class Fit:
         return wald(estimate, errors, scale or "identity", level)
 
     def to_frame(self, level: float = 0.95, *, robust: bool = False) -> "pd.DataFrame":
-        """A row for each parameter, on its natural scale. Effects are log hazard ratios."""
+        """A row for each parameter, on its natural scale. Effects are log hazard ratios.
+
+        Args:
+            level: The confidence level.
+            robust: Whether to use `robust_covariance`.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> data = ct.Data([0, 1, 0, 1], ["well", "well", "well", "ill"], subjects=[1, 1, 2, 2])
+            >>> fit = ct.fit(ct.Model(chain), data)
+            >>> list(fit.to_frame())
+            ['parameter', 'estimate', 'se', 'lower', 'upper', 'note']
+        """
         import pandas as pd
 
         columns = ["parameter", *Interval._fields, "note"]
         return pd.DataFrame(self._rows(level, robust), columns=columns)
 
     def summary(self, level: float = 0.95, *, robust: bool = False) -> Summary:
-        """The fit as a table to read: a string, which notebooks display as it is laid out."""
+        """The fit as a table to read: a string, which notebooks display as it is laid out.
+
+        Args:
+            level: The confidence level.
+            robust: Whether to use `robust_covariance`.
+
+        Returns:
+            A `Summary`.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> data = ct.Data([0, 1, 0, 1], ["well", "well", "well", "ill"], subjects=[1, 1, 2, 2])
+            >>> fit = ct.fit(ct.Model(chain), data)
+            >>> fit.summary().splitlines()[0]
+            'Fit of 1 parameter to 4 rows of 2 subjects'
+        """
         kind = "Penalised fit" if self._penalised else "Fit"
         sizes = f"{counted(self._n_rows, 'row')} of {counted(self._n_subjects, 'subject')}"
         heading = [

@@ -43,9 +43,11 @@ _SMALL_ANGLE, _WIDEST_SPREAD = 1e-5, 3.5
 
 
 class JumpCounts(eqx.Module):
-    """`probs[subject, n]` is P(n jumps between the subject's first row and its last | its rows).
+    """The posterior of the number of jumps between each subject's first row and its last.
 
-    `remaining[subject]` is the probability of more jumps than `probs` has columns for.
+    Attributes:
+        probs: `[subject, n]`: P(n jumps | the subject's rows).
+        remaining: `[subject]`: the probability of more jumps than `probs` has columns for.
     """
 
     probs: Float[Array, "subject count"]
@@ -58,7 +60,17 @@ class JumpCounts(eqx.Module):
         return self._labels.subjects
 
     def to_frame(self) -> "pd.DataFrame":
-        """The columns subject, jumps and probability."""
+        """The columns subject, jumps and probability.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> ct.jump_counts(model, data).to_frame()["jumps"].tolist()
+            [0, 1]
+        """
         subjects, counts = self.probs.shape
         return to_frame(
             {
@@ -175,6 +187,21 @@ def jump_counts(
 
     The size of the result depends on the values, so this verb cannot be traced. It checks a mesh
     of its own, at the smaller of `tol` and the tolerance of a `mesh` that is passed.
+
+    Args:
+        model: The model.
+        data: The rows of one subject or many.
+        mesh: Only its tolerance is used.
+        tol: The accuracy of the probabilities, and the mass that may remain.
+
+    Returns:
+        `JumpCounts`, with `.probs[subject, n]`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+        >>> print(ct.jump_counts(model, data).probs.round(6))
+        [[0. 1.]]
     """
     model, data = matched(model, data)
     if is_traced(model, data, mesh):

@@ -47,10 +47,12 @@ class Currents(OverTime):
     Backward quantities are divided by P(later rows | earlier rows).
 
     Attributes:
-        forward_in, forward_out: φ_α and ψ_α, the rates of entering and of leaving the state,
-            given the earlier rows.
-        backward_in, backward_out: φ_β and ψ_β, P(later rows | the state is entered, or left, now).
-        posterior_in, posterior_out: The rates of entering and of leaving, given all rows.
+        forward_in: φ_α, the rate of entering the state, given the earlier rows.
+        forward_out: ψ_α, the rate of leaving it.
+        backward_in: φ_β, P(later rows | the state is entered now).
+        backward_out: ψ_β, P(later rows | the state is left now).
+        posterior_in: The rate of entering, given all rows.
+        posterior_out: The rate of leaving, given all rows.
         alpha: P(state | earlier rows).
         beta: P(later rows | state), where the stay's age has the equilibrium law.
     """
@@ -65,7 +67,17 @@ class Currents(OverTime):
     beta: Float[Array, "time state"]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each subject, time and state, and a column for each field."""
+        """A row for each subject, time and state, and a column for each field.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> ct.currents(model, data, [1.5]).to_frame().shape
+            (2, 11)
+        """
         count = len(self.states)
         columns = {
             "subject": self.subjects.repeat(count),
@@ -119,7 +131,24 @@ def currents(
     """The forward, backward and posterior currents, α and β, at the times `at`.
 
     Args:
-        side: At a row's own time, whether that row is already among the earlier rows.
+        model: The model.
+        data: The rows of one subject or many.
+        at: The times, the same for every subject.
+        mesh: From `make_mesh`. It is needed under `jit`, `grad` and `vmap`; otherwise one is
+            chosen.
+        side: At a row's own time, "after" counts that row among the earlier rows, and "before"
+            among the later.
+        tol: The bound on the log-likelihood's error divided by the number of rows, where no mesh is
+            passed. Probabilities are good to ten times that.
+
+    Returns:
+        `Currents`, whose fields are `[time, state]`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+        >>> print(ct.currents(model, data, [1.5]).posterior_in.round(2))
+        [[0.   0.96]]
     """
     model, data = matched(model, data)
     if isinstance(at, Mesh):  # the other verbs take the mesh third

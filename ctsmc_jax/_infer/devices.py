@@ -16,6 +16,16 @@ def sum_over_processes(tree: Tree) -> Tree:
 
     Every process must call it, outside `jit`, and all get the same bits. With one process it gives
     the tree back.
+
+    Args:
+        tree: This process's arrays, of the same shapes in every process.
+
+    Returns:
+        A tree of the same structure.
+
+    Example:
+        >>> float(ct.sum_over_processes(np.array(2.0)))
+        2.0
     """
     if jax.process_count() == 1:
         return tree

@@ -32,9 +32,19 @@ def log_likelihood(
     """log P(data | model), or -inf if the data are impossible.
 
     Args:
+        model: The model.
+        data: The rows of one subject or many.
         mesh: Needed under `jit`, `grad` and `vmap`; otherwise one is chosen.
         tol: The bound on the error divided by the number of rows, where no mesh is passed.
         per_subject: Give each subject's own value, unweighted, in order of first appearance.
+
+    Returns:
+        The total, in which each subject counts by its weight; or `[subject]`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> round(float(ct.log_likelihood(ct.Model(chain), ct.Data([0, 2], ["well"] * 2))), 6)
+        -2.0
     """
     model, data = matched(model, data)
     outcome = solve("log_likelihood", likelihood, model, data, make_record(model, data), mesh, tol)

@@ -28,22 +28,41 @@ if TYPE_CHECKING:
 
 
 class Filtered(OverTime):
-    """`probs[row, state]` is P(state at the row's time | the subject's rows up to that time)."""
+    """The states' probabilities, given the rows so far. With `times`, `subjects` and `states`.
+
+    Attributes:
+        probs: `[row, state]`: P(state at the row's time | the subject's rows up to that time).
+        log_likelihood: The log-likelihood of all the rows.
+    """
 
     probs: Float[Array, "row state"]
     log_likelihood: Float[Array, ""]
 
     def to_frame(self) -> "pd.DataFrame":
-        """The columns subject and time, and one for each state."""
+        """The columns subject and time, and one for each state.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> list(ct.filter(model, data).to_frame())
+            ['subject', 'time', 'well', 'ill']
+        """
         columns = {"subject": self.subjects, "time": self.times}
         return to_frame(columns | state_columns(self.states, self.probs))
 
 
 class Smoothed(Filtered):
-    """`probs[row, state]` is P(state at the row's time | all the subject's rows).
+    """The states' probabilities, given all rows. With `times`, `subjects` and `states`.
 
-    `expected_time[subject, state]` and `expected_jumps[subject, x, y]` are posterior means
-    between the subject's first row and its last.
+    Attributes:
+        probs: `[row, state]`: P(state at the row's time | all the subject's rows).
+        log_likelihood: The log-likelihood of all the rows.
+        expected_time: `[subject, state]`: the posterior mean of the time in each state, between the
+            subject's first row and its last.
+        expected_jumps: `[subject, from, to]`: likewise for the number of jumps.
     """
 
     expected_time: Float[Array, "subject state"]
@@ -79,6 +98,24 @@ def filter(
     """P(state | rows so far), at the rows or at the times `at` for every subject.
 
     Past a subject's last row this is a forecast, and before its first it is NaN.
+
+    Args:
+        model: The model.
+        data: The rows of one subject or many.
+        mesh: From `make_mesh`. It is needed under `jit`, `grad` and `vmap`; otherwise one is
+            chosen.
+        at: Times in place of the rows', the same for every subject.
+        tol: The bound on the log-likelihood's error divided by the number of rows, where no mesh is
+            passed. Probabilities are good to ten times that.
+
+    Returns:
+        `Filtered`, with `.probs[row, state]`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", None, "ill"])
+        >>> print(ct.filter(model, data).probs[1].round(2))
+        [0.37 0.63]
     """
     model, data = matched(model, data)
     at = None if at is None else read_at(data, at)
@@ -95,6 +132,24 @@ def smooth(
     """P(state | all rows), at the rows or at the times `at` for every subject.
 
     Past a subject's last row this is a forecast, and before its first it is NaN.
+
+    Args:
+        model: The model.
+        data: The rows of one subject or many.
+        mesh: From `make_mesh`. It is needed under `jit`, `grad` and `vmap`; otherwise one is
+            chosen.
+        at: Times in place of the rows', the same for every subject.
+        tol: The bound on the log-likelihood's error divided by the number of rows, where no mesh is
+            passed. Probabilities are good to ten times that.
+
+    Returns:
+        `Smoothed`, with `.probs[row, state]` and the expected times and jumps.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", None, "ill"])
+        >>> print(ct.smooth(model, data).probs[1].round(2))
+        [0.27 0.73]
     """
     model, data = matched(model, data)
     at = None if at is None else read_at(data, at)

@@ -105,9 +105,9 @@ def make_mesh(
 
     Example:
         >>> def model(shape):
-        ...     return cj.Model(cj.Chain([[0, 1], [1, 0]], [cj.Weibull(shape=shape, scale=1)] * 2))
-        >>> data = cj.Data([0, 1, 2.5], [0, 1, 1])
-        >>> mesh = cj.make_mesh([model(1.0), model(4.0)], data)
+        ...     return ct.Model(ct.Chain([[0, 1], [1, 0]], [ct.Weibull(shape=shape, scale=1)] * 2))
+        >>> data = ct.Data([0, 1, 2.5], [0, 1, 1])
+        >>> mesh = ct.make_mesh([model(1.0), model(4.0)], data)
         >>> bool(mesh.error < 1e-6)
         True
     """
@@ -171,10 +171,10 @@ def mesh_error(model: Model, data: Data, mesh: Mesh) -> Float[Array, ""]:
 
     Example:
         >>> def model(shape):
-        ...     return cj.Model(cj.Chain([[0, 1], [1, 0]], [cj.Weibull(shape=shape, scale=1)] * 2))
-        >>> data = cj.Data([0, 1, 2.5], [0, 1, 1])
-        >>> mesh = cj.make_mesh(model(1.0), data)
-        >>> [bool(cj.mesh_error(model(shape), data, mesh) < 1e-6) for shape in (1.0, 8.0)]
+        ...     return ct.Model(ct.Chain([[0, 1], [1, 0]], [ct.Weibull(shape=shape, scale=1)] * 2))
+        >>> data = ct.Data([0, 1, 2.5], [0, 1, 1])
+        >>> mesh = ct.make_mesh(model(1.0), data)
+        >>> [bool(ct.mesh_error(model(shape), data, mesh) < 1e-6) for shape in (1.0, 8.0)]
         [True, False]
     """
     require_mesh(mesh)

@@ -10,18 +10,12 @@ from jaxtyping import Bool, Float, Int
 
 from .._engine.layout.history import Cells
 from .._engine.layout.pages import ranges
-from .._model.chains import AnyChain
-from .._model.channels import channels
 from .stops import Record
 
 # Each seam costs a subject one more block for good, so only its last few are kept.
 _MOST_SEAMS = 24
 # Of a cell: an edge this near is as good as one at the knot.
 _NEAR = 1e-6
-
-
-def knots_of(chain: AnyChain) -> tuple[float, ...]:
-    return tuple(sorted({age for law in channels(chain).laws for age in law._knots()}))
 
 
 def cut_at_knots(

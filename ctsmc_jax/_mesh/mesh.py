@@ -77,7 +77,21 @@ class Mesh(eqx.Module):
 
     @classmethod
     def uniform(cls, data: Data, cells_per_gap: int, order: int = 3) -> "Mesh":
-        """Cut every gap into equal cells. The shape is static, so the times may be traced."""
+        """Cut every gap into equal cells. The shape is static, so the times may be traced.
+
+        Args:
+            data: The rows, whose times may be traced.
+            cells_per_gap: The number of cells between two rows. Nothing checks the error; double it
+                to see.
+            order: Half the order of convergence.
+
+        Returns:
+            A mesh for any data with the same numbers of rows in each subject.
+
+        Example:
+            >>> ct.Mesh.uniform(ct.Data([0, 1, 2], [0, 0, 1]), 4)
+            Mesh(4 even cells in each gap)
+        """
         for name, value, most in (
             ("cells_per_gap", cells_per_gap, MAX_CELLS),
             ("order", order, MAX_ORDER),

@@ -11,14 +11,14 @@ from .._data.labels import describe_visit
 from .._data.table import Data
 from .._engine.hazards import Hazards
 from .._errors import AccuracyError
-from .._model.channels import channels, is_markov, transitions
+from .._model.channels import channels, is_markov, knots_of, transitions
 from .._model.graph import reachable
 from .._model.laws import Exponential
 from .._model.model import Model
 from .._model.waiting import Waiting, is_built_in
 from .division import Division, Memory, Paged, divide, even_cells, fitted_shape, halved, paged
 from .grading import LOG_AGES, Grading, Sizes, cells_per_tick, grade, order_for
-from .knots import cut_at_knots, knots_of
+from .knots import cut_at_knots
 from .mesh import MAX_CELLS, Mesh, Plan, Resolution, Settings, graded, marked
 from .ratios import check_ratios
 from .stops import Record

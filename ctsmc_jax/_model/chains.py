@@ -46,6 +46,11 @@ class Chain(_BaseChain):
         waiting: For each state a law, `None` if it absorbs, or `{destination: law}` if the wait
             depends on where it leads. A list in the states' order, or a dict by label.
         states: Labels, as strings or integers. The default is 0, 1, ...
+
+    Example:
+        >>> laws = [ct.Gamma(shape=2, scale=3), ct.Exponential(rate=1)]
+        >>> ct.Chain(jump=[[0, 1], [1, 0]], waiting=laws, states=["up", "down"]).states
+        ('up', 'down')
     """
 
     jump: Float[Array, "state state"]
@@ -72,6 +77,17 @@ class Chain(_BaseChain):
         """The Markov chain with the rate `Q[x, y]` from x to y.
 
         The diagonal may be zeros, or minus the rest of each row.
+
+        Args:
+            Q: The square matrix of rates (transition intensities).
+            states: Labels, as strings or integers. The default is 0, 1, ...
+
+        Returns:
+            A chain whose laws are `Exponential`.
+
+        Example:
+            >>> ct.Chain.from_generator([[0, 2], [0, 0]]).waiting
+            (Exponential(rate=2), None)
         """
         matrix = _square_matrix(Q, "Q")
         labels = state_labels(states, len(matrix))
@@ -118,6 +134,11 @@ class CompetingRisks(_BaseChain):
         laws: `{(from, to): law}`. A state that no transition leaves is absorbing.
         states: Labels, as strings or integers. The default is 0, 1, ... if the keys hold integers,
             and otherwise their labels in order of appearance.
+
+    Example:
+        >>> onset, death = ct.Weibull(shape=2, scale=3), ct.Exponential(rate=0.1)
+        >>> ct.CompetingRisks({("well", "ill"): onset, ("well", "dead"): death}).states
+        ('well', 'ill', 'dead')
     """
 
     # Ordered, because JAX sorts the keys of a plain dict, and labels may be of mixed types.

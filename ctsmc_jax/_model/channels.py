@@ -3,6 +3,7 @@
 from typing import Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -88,3 +89,9 @@ def _listed(chain: AnyChain) -> list[tuple[int, int, Waiting]]:
             elif wait is not None:
                 listed.append((x, -1, wait))
     return sorted(listed, key=lambda channel: channel[:2])
+
+
+def knots_of(chain: AnyChain) -> tuple[float, ...]:
+    """The ages at which some hazard is not smooth."""
+    parts = jax.tree.leaves(chain, is_leaf=lambda part: isinstance(part, Waiting))
+    return tuple(sorted({age for law in parts if isinstance(law, Waiting) for age in law._knots()}))

@@ -26,6 +26,12 @@ def check_law(law: Waiting) -> None:
 
     Its `log_survival` must be elementwise and traceable, 0 at age 0, never rising, finite far into
     the tail, and twice differentiable past age 0. Methods that it overrides must agree with it.
+
+    Args:
+        law: An instance of your class, with typical parameters.
+
+    Example:
+        >>> ct.testing.check_law(ct.Exponential(rate=2))
     """
     name = f"{type(require_law(law, 'the argument of check_law')).__name__}.log_survival"
     _check_fields(law)
@@ -64,6 +70,9 @@ def check_emission(emission: Emission, values: ArrayLike) -> None:
         emission: Its `log_prob` must be traceable, give one number for each state, never NaN or
             +inf, and be twice differentiable. Its `sample`, if any, must draw possible readings.
         values: Some typical readings, one a row. Missing ones are skipped.
+
+    Example:
+        >>> ct.testing.check_emission(ct.Normal(mean=[0, 2], sd=1), values=[-0.3, 1.2])
     """
     kind = type(require_emission(emission, "the first argument of check_emission")).__name__
     name = f"{kind}.log_prob"

@@ -56,15 +56,21 @@ class Model(Tabular):
         start: "entry" if the first stay begins at the first row, "equilibrium" if it is under way.
         end: "open" if nothing is known after the last row, "exit" if a jump follows it at once.
         effects: `{covariate: B}` multiplies the hazard of x → y by `exp(B[x, y] * value)`. B is a
-            matrix or `{(x, y): number}`. A list of names starts every effect at 0, and a set
-            `{(x, y), ...}` in B's place does so on those transitions alone.
+            matrix or `{(x, y): number}`. A list of names starts every effect at 0, and a set `{(x,
+            y), ...}` in B's place does so on those transitions alone.
         regression: `{parameter: {covariate: coefficient}}`, or a list of covariates to start at 0.
-            A parameter is named as in a fit's summary, or by a prefix. A real one gains
-            coefficient × value. Any other is multiplied by the exponential of that, and a row of
-            probabilities is then normalised.
+            A parameter is named as in a fit's summary, or by a prefix. A real one gains coefficient
+            × value. Any other is multiplied by the exponential of that, and a row of probabilities
+            is then normalised.
         trend: A `Trend`, whose covariates are functions of the time column. They take `effects`.
         centre: `{covariate: value}` at which the model is the baseline, so that the factor is
             `exp(B[x, y] * (value - centre))`. The default is 0 for each.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model = ct.Model(chain, ct.Normal(mean=[0, 2], sd=1), initial=[1, 0], effects=["age"])
+        >>> model.effects["age"].shape
+        (2, 2)
     """
 
     chain: AnyChain

@@ -38,8 +38,8 @@ class Trend:
             and 0 at the others: its effect is the log hazard ratio there against the first knot.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 1], [2, 0]])
-        >>> list(cj.Model(chain, trend=cj.Trend(knots=[5, 10])).effects)
+        >>> chain = ct.Chain.from_generator([[0, 1], [2, 0]])
+        >>> list(ct.Model(chain, trend=ct.Trend(knots=[5, 10])).effects)
         ['trend1', 'trend2']
     """
 

@@ -22,15 +22,18 @@ _OWN_TIME_POWERS = {"scale": 1, "rate": -1, "generator": -1}
 
 
 class Waiting(Family):
-    """The law of a stay's length. A subclass declares its parameters and defines `log_survival`.
+    """The law of a stay's length (its sojourn time).
 
-    ```python
-    class Rayleigh(ct.Waiting):
-        scale: jax.Array
+    A subclass declares its parameters as fields, and defines `log_survival`.
 
-        def log_survival(self, age):
-            return -0.5 * (age / self.scale) ** 2
-    ```
+    Example:
+        >>> class Rayleigh(ct.Waiting):
+        ...     scale: jax.Array
+        ...
+        ...     def log_survival(self, age):
+        ...         return -0.5 * (age / self.scale) ** 2
+        >>> float(Rayleigh(scale=2).hazard(1))
+        0.25
     """
 
     # Whether the law costs so much that the engine should interpolate `_log_cumulative_hazard`.
@@ -47,32 +50,96 @@ class Waiting(Family):
 
     @abc.abstractmethod
     def log_survival(self, age: ArrayLike) -> Float[Array, "..."]:
-        """log P(stay > age), elementwise. It is 0 at age 0."""
+        """log P(stay > age), elementwise. It is 0 at age 0.
+
+        Args:
+            age: Ages of the stay, in any shape.
+
+        Returns:
+            An array of the shape of `age`.
+
+        Example:
+            >>> float(ct.Exponential(rate=2).log_survival(3))
+            -6.0
+        """
 
     def hazard(self, age: ArrayLike) -> Float[Array, "..."]:
-        """The rate of leaving at this age, given that the stay has lasted so long."""
+        """The rate of leaving at this age, given that the stay has lasted so long.
+
+        Args:
+            age: Ages of the stay, in any shape.
+
+        Returns:
+            An array of the shape of `age`.
+
+        Example:
+            >>> float(ct.Exponential(rate=2).hazard(3))
+            2.0
+        """
         return -with_slope(self.log_survival, floats(age))[1]
 
     def log_density(self, age: ArrayLike) -> Float[Array, "..."]:
-        """The log density of a stay of this length."""
+        """The log density of a stay of this length.
+
+        Args:
+            age: Ages of the stay, in any shape.
+
+        Returns:
+            An array of the shape of `age`.
+
+        Example:
+            >>> float(ct.Exponential(rate=1).log_density(3))
+            -3.0
+        """
         log_survival = self.log_survival(floats(age))
         hazard = self.hazard(age)
         never = (hazard <= 0) | jnp.isneginf(log_survival)
         return jnp.where(never, -jnp.inf, jnp.log(jnp.where(never, 1.0, hazard)) + log_survival)
 
     def mean(self) -> Float[Array, ""]:
-        """The mean stay, which is inf if the tail is too heavy."""
+        """The mean stay, which is inf if the tail is too heavy.
+
+        Returns:
+            One number.
+
+        Example:
+            >>> float(ct.Lomax(shape=0.5, scale=1).mean())
+            inf
+        """
         return _integrated_mean(self)
 
     def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
-        """The age by which a stay has ended with probability `p`; inf if there is none."""
+        """The age by which a stay has ended with probability `p`; inf if there is none.
+
+        Args:
+            p: Probabilities, in any shape.
+
+        Returns:
+            An age for each.
+
+        Example:
+            >>> round(float(ct.Exponential(rate=1).quantile(0.5)), 3)
+            0.693
+        """
         p = floats(p)
         inside = (p > 0) & (p < 1)
         age = jnp.exp(self._log_age_at(jnp.log(-jnp.log1p(-jnp.where(inside, p, 0.5)))))
         return jnp.where(inside, age, jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Independent lengths of stay."""
+        """Independent lengths of stay.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            shape: The shape of the result.
+
+        Returns:
+            An array of ages.
+
+        Example:
+            >>> ct.Exponential(rate=1).sample(jax.random.key(0), (3,)).shape
+            (3,)
+        """
         return self.quantile(jax.random.uniform(key, shape, minval=by_precision(1e-17, 1e-8)))
 
     def _log_cumulative_hazard(self, log_age: Array) -> Array:

@@ -13,6 +13,7 @@ from .._errors import DataError, ModelError
 from .._infer.precision import check_tol
 from .._infer.scenario import covariate_values
 from .._mesh.division import MAX_BLOCKS
+from .._model.channels import knots_of
 from .._model.display import public_name
 from .._model.model import Model, require_model
 from .._model.regression import covariates_of
@@ -121,16 +122,17 @@ def start(
         tol: The bound on the log-likelihood's error divided by the number of rows. It cannot be
             traced. In float32 it is 1e-5 at the least.
         start_time: The row's time, for a model with a `trend`.
-        blocks: The size of the history: 19 by default, and more for a `tol` under 1e-6. Very
-            regular stays, as with a Weibull shape over 8, need several times as many.
+        blocks: The size of the history: 19 by default, and more for a `tol` under 1e-6 or a
+            `SplineHazard`. Very regular stays, as with a Weibull shape over 8, need several
+            times as many.
 
     Returns:
         A `FilterState`, with `.probs` and `.log_likelihood`.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 1], [2, 0]])
-        >>> model = cj.Model(chain, cj.Normal(mean=[0, 2], sd=1), initial=[0.5, 0.5])
-        >>> np.asarray(cj.online.start(model, 1.0).probs).round(2)
+        >>> chain = ct.Chain.from_generator([[0, 1], [2, 0]])
+        >>> model = ct.Model(chain, ct.Normal(mean=[0, 2], sd=1), initial=[0.5, 0.5])
+        >>> np.asarray(ct.online.start(model, 1.0).probs).round(2)
         array([0.5, 0.5])
     """
     require_model(model)
@@ -140,7 +142,7 @@ def start(
         _covariates(model, covariates, None),
         _times(start_time, "start_time", 0, -np.inf),
     )
-    blocks = default_blocks(tol) if blocks is None else blocks
+    blocks = default_blocks(tol, bool(knots_of(model.chain))) if blocks is None else blocks
     if not isinstance(blocks, int | np.integer) or not _FEWEST_BLOCKS <= blocks <= MAX_BLOCKS:
         raise ModelError(
             f"blocks is {blocks!r:.80}; give a whole number from {_FEWEST_BLOCKS} to {MAX_BLOCKS}"
@@ -173,10 +175,10 @@ def update(
         A `FilterState` of the same shapes. What could not be found within `tol` is NaN.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 1], [2, 0]])
-        >>> model = cj.Model(chain, cj.Normal(mean=[0, 2], sd=1), initial=[0.5, 0.5])
-        >>> state = cj.online.update(model, cj.online.start(model, 0.1), 0.5, 2.3)
-        >>> whole = cj.filter(model, cj.Data([0, 0.5], [0.1, 2.3]))
+        >>> chain = ct.Chain.from_generator([[0, 1], [2, 0]])
+        >>> model = ct.Model(chain, ct.Normal(mean=[0, 2], sd=1), initial=[0.5, 0.5])
+        >>> state = ct.online.update(model, ct.online.start(model, 0.1), 0.5, 2.3)
+        >>> whole = ct.filter(model, ct.Data([0, 0.5], [0.1, 2.3]))
         >>> bool(np.allclose(state.probs, whole.probs[-1]))
         True
     """
@@ -201,9 +203,9 @@ def forecast(model: Model, state: FilterState, ahead: ArrayLike) -> Float[Array,
         `[time, state]`, with NaN for a time that cannot be reached within `tol`.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 1], [2, 0]])
-        >>> model = cj.Model(chain, cj.Normal(mean=[0, 2], sd=1), initial=[0.5, 0.5])
-        >>> np.asarray(cj.online.forecast(model, cj.online.start(model, 1.0), [0, 50])).round(2)
+        >>> chain = ct.Chain.from_generator([[0, 1], [2, 0]])
+        >>> model = ct.Model(chain, ct.Normal(mean=[0, 2], sd=1), initial=[0.5, 0.5])
+        >>> np.asarray(ct.online.forecast(model, ct.online.start(model, 1.0), [0, 50])).round(2)
         array([[0.5 , 0.5 ],
                [0.67, 0.33]])
     """

@@ -36,6 +36,9 @@ _TRIES, _FINER = 4, 100.0
 _TRIES_WITH_TREND, _FINER_WITH_TREND = 8, 8.0
 # A first try has this share of a mesh's cells, and lets a singular hazard cost this many `tol`.
 _LEAN, _ROUGH = 0.65, 15.0
+# Across a spline's knots a higher order gains little. So there are more cells and blocks by these
+# factors, and the two filters' difference counts for more.
+_CELLS_WITH_KNOTS, _BLOCKS_WITH_KNOTS, _DOUBT_WITH_KNOTS = 3.0, 8, 2.0
 
 
 class Past(NamedTuple):
@@ -67,14 +70,16 @@ class Leg(NamedTuple):
     exact: Bool[Array, ""] | None
     reading: Float[Array, " state"]
     tol: float
+    knotted: bool
 
 
 def lower_order(tol: float) -> int:
     return max(order_for(tol), 4)
 
 
-def default_blocks(tol: float) -> int:
-    return YOUNG_BLOCKS + 16 + 8 * math.ceil(max(-math.log10(tol) - 6.01, 0))
+def default_blocks(tol: float, knotted: bool) -> int:
+    older = 16 + 8 * math.ceil(max(-math.log10(tol) - 6.01, 0))
+    return YOUNG_BLOCKS + min(older * (_BLOCKS_WITH_KNOTS if knotted else 1), 400)
 
 
 def _under_way(exits: WaysOut, means: Array, widths: Array, order: int) -> Array:
@@ -142,6 +147,7 @@ def _attempt(leg: Leg, number: Array, fixed: bool) -> Row:
     finer = (_FINER_WITH_TREND if smooth else _FINER) ** number.astype(gap.dtype)
     tol = leg.tol / finer
     density = _LEAN * float(cells_per_tick(leg.tol, order)) * finer ** (0.75 / order)
+    density *= _CELLS_WITH_KNOTS if leg.knotted else 1
     # No cell crosses a knot. These are the distances from the row at which a piece begins or ends.
     knots = np.array(conditions.trend.knots if conditions.trend else (), gap.dtype)
     cuts = jnp.concatenate([0 * gap[None], jnp.clip(leg.end - knots, 0, gap), gap[None]])
@@ -216,6 +222,9 @@ def _best_attempt(leg: Leg) -> _Tried:
             row = row._replace(
                 probs_error=row.probs_error + probs, term_error=row.term_error + term
             )
+        if leg.knotted:
+            probs, term = (_DOUBT_WITH_KNOTS * each for each in (row.probs_error, row.term_error))
+            row = row._replace(probs_error=probs, term_error=term)
         error = jnp.maximum(row.term_error / 2, row.probs_error / 5) / leg.tol
         done = (error <= 1) | (error > last.error / 1.5) | ~((leg.gap > 0) & (leg.gap < jnp.inf))
         done &= not smooth or last.number >= 0

@@ -16,7 +16,7 @@ from .._engine.markov import Alive
 from .._infer.query import long_run, mean_stays
 from .._infer.regressed import initial_at, reading_at
 from .._mesh.stops import columns_of
-from .._model.channels import is_markov
+from .._model.channels import is_markov, knots_of
 from .._model.logspace import masked_log
 from .._model.model import Model
 from .._model.regression import covariates_of, regressors
@@ -111,7 +111,9 @@ def _crossed(
     else:
         end = _plus(state._time, gap).sum()
         pace = ready.pace or _pace(model, ready.hazards, values, end - gap / 2, tol)
-        row = cross(Leg(conditions, pace, past, gap, end, exact, reading, tol))
+        row = cross(
+            Leg(conditions, pace, past, gap, end, exact, reading, tol, bool(knots_of(model.chain)))
+        )
     return row._replace(term=jnp.where(jnp.isnan(reading).any(), jnp.nan, row.term))
 
 

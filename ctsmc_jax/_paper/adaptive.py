@@ -272,13 +272,24 @@ def adaptive(
     """The paper's HSMM with an adaptive step, forward and backward. `.grid` is the forward one.
 
     Args:
-        tol: the probability that a step may misplace, by the half-step check.
-        first_step: the length of the first step.
-        min_step: a step this short is always kept. By default, 1e-10 of the shortest median stay.
-        max_step: the longest step. By default only the rows limit it.
-        max_growth: the largest factor by which the step grows at a time.
-        window: how long entries are remembered. The default is until they are negligible.
-        max_steps: the most steps in one sweep of one subject; more raise an `AccuracyError`.
+        model: The model, with no regression or trend.
+        data: The rows of one subject or many.
+        tol: The probability that a step may misplace, by the half-step check.
+        first_step: The length of the first step.
+        min_step: A step this short is always kept. By default, 1e-10 of the shortest median stay.
+        max_step: The longest step. By default only the rows limit it.
+        max_growth: The largest factor by which the step grows at a time.
+        window: How long entries are remembered. The default is until they are negligible.
+        max_steps: The most steps in one sweep of one subject; more raise an `AccuracyError`.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+        >>> round(ct.hsmm.adaptive(model, data).log_likelihood, 2)
+        -1.46
     """
     with jax.enable_x64(True):
         problem = PaperProblem(model, data, "hsmm.adaptive")

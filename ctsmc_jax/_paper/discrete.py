@@ -226,6 +226,20 @@ def discrete(model: Model, data: Data, step: float) -> Solution:
 
     Each stay is rounded up to whole steps and each row moves to the nearest point, so the error
     is of first order in `step`, and the time grows with 1 / `step`².
+
+    Args:
+        model: The model, with no regression or trend.
+        data: The rows of one subject or many.
+        step: The distance between the grid's points.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+        >>> round(ct.hsmm.discrete(model, data, 0.01).log_likelihood, 2)
+        -1.46
     """
     with jax.enable_x64(True):
         problem = PaperProblem(model, data, "hsmm.discrete")

@@ -49,6 +49,19 @@ def random_model(
     Each state's law is from one of `families`: Gamma of shape about 13 and rate about 40, or
     Weibull of shape about 5 and scale about 0.7. Jump rows are normalised uniform draws. The
     states are equally likely at first, and are read as 1, 2, … with Normal noise of sd `noise`.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        n_states: The number of states.
+        families: Some of "gamma" and "weibull".
+        noise: The readings' standard deviation.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> ct.testing.random_model(jax.random.key(0), 3).chain.states
+        (0, 1, 2)
     """
     if not isinstance(n_states, Integral) or n_states < 2:
         raise ModelError(f"n_states must be a whole number, at least 2, not {n_states!r}")
@@ -69,7 +82,23 @@ def random_model(
 def random_data(
     key: PRNGKeyArray, model: Model, horizon: float = 10.0, *, mean_gap: float = 0.5
 ) -> tuple[Data, Path]:
-    """One subject's rows from 0 to `horizon`, with Gamma gaps of shape 2, and its true path."""
+    """One subject's rows from 0 to `horizon`, with Gamma gaps of shape 2, and its true path.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        model: The model.
+        horizon: The end of the record.
+        mean_gap: The mean time between rows.
+
+    Returns:
+        `(data, path)`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> data, path = ct.testing.random_data(jax.random.key(0), ct.Model(chain))
+        >>> data.n_subjects
+        1
+    """
     horizon, mean_gap = positive("horizon", horizon), positive("mean_gap", mean_gap)
     if horizon / mean_gap > MAX_RANDOM_ROWS:
         raise ModelError(
@@ -89,6 +118,17 @@ def markov_approximation(chain_or_model: ChainOrModel) -> ChainOrModel:
 
     It has the same long-run occupancy and the same long-run rate of every transition: the paper's
     steady-state approximation. A `Model` keeps its emission and its boundary conditions.
+
+    Args:
+        chain_or_model: A chain, or a model.
+
+    Returns:
+        The same kind of object, with exponential stays.
+
+    Example:
+        >>> chain = ct.Chain([[0, 1], [1, 0]], [ct.Gamma(shape=2, scale=2)] * 2)
+        >>> ct.testing.markov_approximation(chain).waiting[0]
+        Exponential(rate=0.25)
     """
     if isinstance(chain_or_model, Model):
         if chain_or_model.effects or chain_or_model.regression:

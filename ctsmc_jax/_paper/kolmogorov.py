@@ -47,7 +47,12 @@ _BLOCK = 512
 
 @dataclass(frozen=True)
 class Forward:
-    """The solution of the forward equation."""
+    """The solution of the forward equation.
+
+    Attributes:
+        probs: α at the rows, `[row, state]`.
+        log_likelihood: The log-likelihood of all the rows.
+    """
 
     probs: Float[np.ndarray, "row state"]
     """α: P(state at the row's time | rows up to then)."""
@@ -56,7 +61,12 @@ class Forward:
 
 @dataclass(frozen=True)
 class Backward:
-    """The solution of the backward equation."""
+    """The solution of the backward equation.
+
+    Attributes:
+        beta: β at the rows, `[row, state]`.
+        log_likelihood: The log-likelihood of all the rows.
+    """
 
     beta: Float[np.ndarray, "row state"]
     """β: P(later rows | state at the row's time) / P(later rows | rows up to then)."""
@@ -245,6 +255,21 @@ def forward(
     `.probs` is α at the rows: just after each, or just before it with `side="before"`. A row with
     a missing value only asks for α at its time, so with none but those this is the equation
     without observations. Time grows with the square of a subject's number of steps.
+
+    Args:
+        model: The model, with no regression or trend.
+        data: The rows of one subject or many.
+        step: The longest step.
+        side: "after" each row, or "before" it.
+
+    Returns:
+        `Forward`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", None, "ill"])
+        >>> print(ct.kolmogorov.forward(model, data, 0.01).probs[1].round(2))
+        [0.37 0.63]
     """
     _require_side(side)
     with jax.enable_x64(True):
@@ -265,6 +290,21 @@ def backward(
 
     `.beta` is β at the rows, as in `ct.currents`: just after each, which leaves that row out, or
     just before it with `side="before"`. It is the paper's β divided by the state's mean stay.
+
+    Args:
+        model: The model, with no regression or trend.
+        data: The rows of one subject or many.
+        step: The longest step.
+        side: "after" each row, or "before" it.
+
+    Returns:
+        `Backward`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+        >>> round(ct.kolmogorov.backward(model, data, 0.01).log_likelihood, 2)
+        -1.46
     """
     _require_side(side)
     with jax.enable_x64(True):

@@ -31,7 +31,12 @@ DAMPING = 1e-4
 
 
 class MemoryKernel(NamedTuple):
-    """κ(t) = `regular`(t) + `delta` × δ(t)."""
+    """κ(t) = `regular`(t) + `delta` × δ(t).
+
+    Attributes:
+        regular: The part that is a function, at each age.
+        delta: The weight of the δ at age 0.
+    """
 
     regular: Float[np.ndarray, "*at"]
     """The part that is a function: the slope of the renewal density at each age."""
@@ -138,10 +143,19 @@ def _checked_ages(at: Any) -> np.ndarray:
 def memory_kernel(law: Waiting, at: Any) -> MemoryKernel:
     """The kernel κ of Kolmogorov's equations for a state with this waiting law.
 
-    Its Laplace transform is that of the density over that of the survival. Returns
-    `(regular, delta)`: the function part at the ages `at`, and the weight of the δ at age 0.
-    An exponential law has only the δ. For shapes below 1 `delta` is inf and `regular` is not
-    integrable at 0.
+    Its Laplace transform is that of the density over that of the survival. An exponential law has
+    only the δ. For shapes below 1 `delta` is inf and `regular` is not integrable at 0.
+
+    Args:
+        law: The law of the stay.
+        at: The ages.
+
+    Returns:
+        A `MemoryKernel`: `(regular, delta)`.
+
+    Example:
+        >>> round(ct.kolmogorov.memory_kernel(ct.Exponential(rate=2), [1.0]).delta, 6)
+        2.0
     """
     if not isinstance(law, Waiting):
         raise ModelError(f"memory_kernel takes a waiting law, such as ct.Gamma, not {law!r}")

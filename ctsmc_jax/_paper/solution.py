@@ -16,6 +16,19 @@ class Solution:
 
     The quantities mean what they do in `ct.currents`, and at a row's time they are those just
     after it. The subjects' grids follow one another.
+
+    Attributes:
+        log_likelihood: The log-likelihood of all the rows.
+        filtered: `[row, state]`, given the rows so far.
+        smoothed: `[row, state]`, given all rows.
+        grid: The time of each point.
+        subjects: The subject of each point.
+        alpha: α, `[point, state]`, like all that follow.
+        beta: β.
+        forward_in: φ_α.
+        forward_out: ψ_α.
+        backward_in: φ_β.
+        backward_out: ψ_β.
     """
 
     log_likelihood: float

@@ -129,11 +129,34 @@ class Path:
         return () if search is None else search(self._index)
 
     def at(self, times: Any) -> np.ndarray:
-        """The state at these times. At a jump's own time it is the new state."""
+        """The state at these times. At a jump's own time it is the new state.
+
+        Args:
+            times: Times within the subject's record, of the data's own kind.
+
+        Returns:
+            A label for each.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> ct.viterbi(model, data)[0].at([0.5, 1.5]).tolist()
+            ['well', 'ill']
+        """
         return self._store.at(np.array([self._index]), times)[0]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each stay: `subject`, `state`, `start` and `end`."""
+        """A row for each stay: `subject`, `state`, `start` and `end`.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> ct.viterbi(model, data)[0].to_frame()["state"].tolist()
+            ['well', 'ill']
+        """
         return self._store.frame(np.array([self._index]))
 
     def __repr__(self) -> str:
@@ -165,11 +188,34 @@ class Paths(Sequence[Path]):
         return Path(self._store, self._indices[_position(index, len(self))])
 
     def at(self, times: Any) -> np.ndarray:
-        """The state of every path at these times, `[path, time]`."""
+        """The state of every path at these times, `[path, time]`.
+
+        Args:
+            times: Times within every path's record, of the data's own kind.
+
+        Returns:
+            An array of labels.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> ct.viterbi(model, data).at([0.5, 1.5]).tolist()
+            [['well', 'ill']]
+        """
         return self._store.at(np.array(self._indices, int), times)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each stay: `subject`, `draw` if these are draws, `state`, `start` and `end`."""
+        """A row for each stay: `subject`, `draw` if these are draws, `state`, `start` and `end`.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> ct.viterbi(model, data).to_frame().shape
+            (2, 4)
+        """
         paths = np.array(self._indices, int)
         return self._store.frame(paths, None if self._draws is None else paths % self._draws)
 
@@ -199,7 +245,17 @@ class Draws(Sequence[Paths]):
         return Paths(self._store, range(first, first + self._draws), self._draws)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each stay: `subject`, `draw`, `state`, `start` and `end`."""
+        """A row for each stay: `subject`, `draw`, `state`, `start` and `end`.
+
+        Returns:
+            A pandas frame.
+
+        Example:
+            >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+            >>> model, data = ct.Model(chain), ct.Data([0, 1, 2], ["well", "well", "ill"])
+            >>> ct.sample_paths(jax.random.key(0), model, data, 3).to_frame().shape
+            (6, 5)
+        """
         paths = np.array(self._subjects, int)[:, None] * self._draws + np.arange(self._draws)
         return self._store.frame(paths.ravel(), paths.ravel() % self._draws)
 

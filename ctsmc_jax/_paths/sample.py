@@ -44,8 +44,8 @@ def sample(
         is given by its position.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [0, 0]]), initial=[1, 0])
-        >>> states, values = cj.sample(jax.random.key(0), model, [0, 50])
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [0, 0]]), initial=[1, 0])
+        >>> states, values = ct.sample(jax.random.key(0), model, [0, 50])
         >>> states.tolist()
         [0, 1]
     """

@@ -46,8 +46,8 @@ def sample_paths(
         row for each stay.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"]))
-        >>> draws = cj.sample_paths(jax.random.key(0), model, cj.Data([0, 2], ["well", "ill"]), 5)
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"]))
+        >>> draws = ct.sample_paths(jax.random.key(0), model, ct.Data([0, 2], ["well", "ill"]), 5)
         >>> [bool(0 < path.jump_times[0] < 2) for path in draws[0]]
         [True, True, True, True, True]
     """

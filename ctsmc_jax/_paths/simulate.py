@@ -59,8 +59,8 @@ def simulate(
         `(data, paths)`: a `Data` of the rows, and a sequence with each subject's `Path`.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [0, 0]]), initial=[1, 0])
-        >>> data, paths = cj.simulate(jax.random.key(0), model, [0, 1, 50], subjects=3)
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [0, 0]]), initial=[1, 0])
+        >>> data, paths = ct.simulate(jax.random.key(0), model, [0, 1, 50], subjects=3)
         >>> data, paths[0].states.tolist()
         (Data(9 rows, 3 subjects), [0, 1])
     """

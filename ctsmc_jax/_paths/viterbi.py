@@ -69,8 +69,8 @@ def viterbi(
         A sequence with a `Path` for each subject. Its `to_frame()` has a row for each stay.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"]))
-        >>> path = cj.viterbi(model, cj.Data([0, 1, 2], ["well", "well", "ill"]), jumps=1)[0]
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"]))
+        >>> path = ct.viterbi(model, ct.Data([0, 1, 2], ["well", "well", "ill"]), jumps=1)[0]
         >>> path.states.tolist(), path.jump_times.round(3).tolist()
         (['well', 'ill'], [1.0])
     """

@@ -43,8 +43,8 @@ def residuals(result: Residuals, *, ax: "Axes | None" = None) -> "Axes":
         The axes, or the first of the panels in its `.figure`.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> cj.plot.residuals(cj.residuals(model, cj.Data([0, 1], [0, 1]))).get_xlabel()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> ct.plot.residuals(ct.residuals(model, ct.Data([0, 1], [0, 1]))).get_xlabel()
         'normal quantile'
     """
     from scipy import special
@@ -118,8 +118,8 @@ def prevalence(result: Prevalence, *, ax: "Axes | None" = None) -> "Axes":
         The axes.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> cj.plot.prevalence(cj.prevalence(model, cj.Data([0, 1], [0, 1]))).get_xlabel()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> ct.plot.prevalence(ct.prevalence(model, ct.Data([0, 1], [0, 1]))).get_xlabel()
         'time since the first row'
     """
     require_result(result, Prevalence, "ct.prevalence")
@@ -147,9 +147,9 @@ def transition_check(result: TransitionCheck, *, ax: "Axes | None" = None) -> "A
         The axes, or the first of the panels in its `.figure`.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> check = cj.transition_check(model, cj.Data([0, 1], [0, 1]))
-        >>> cj.plot.transition_check(check).get_title()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> check = ct.transition_check(model, ct.Data([0, 1], [0, 1]))
+        >>> ct.plot.transition_check(check).get_title()
         '0 → 1'
     """
     require_result(result, TransitionCheck, "ct.transition_check")

@@ -67,9 +67,9 @@ def hazards(
         The axes, or the first of the panels in its `.figure`.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> seen = cj.Data([0, 0.5, 2, 3], [0, 1, 0, 0], exact=[0, 1, 1, 0], watched=True)
-        >>> cj.plot.hazards(cj.fit(model, seen)).get_xlabel()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> seen = ct.Data([0, 0.5, 2, 3], [0, 1, 0, 0], exact=[0, 1, 1, 0], watched=True)
+        >>> ct.plot.hazards(ct.fit(model, seen)).get_xlabel()
         'age of the stay'
     """
     require_result(fit, Fit, "ct.fit")

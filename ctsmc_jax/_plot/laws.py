@@ -73,7 +73,7 @@ def laws(
         The axes, or the first of the panels in its `.figure`.
 
     Example:
-        >>> cj.plot.laws(cj.Weibull(shape=2, scale=1), "survival").get_ylabel()
+        >>> ct.plot.laws(ct.Weibull(shape=2, scale=1), "survival").get_ylabel()
         'survival'
     """
     if kind not in _KINDS:

@@ -31,8 +31,8 @@ def paths(
         The axes.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]), initial=[1, 0])
-        >>> cj.plot.paths(cj.simulate(jax.random.key(0), model, [0, 5])[1][0]).get_ylabel()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]), initial=[1, 0])
+        >>> ct.plot.paths(ct.simulate(jax.random.key(0), model, [0, 5])[1][0]).get_ylabel()
         'state'
     """
     if isinstance(paths, Draws):

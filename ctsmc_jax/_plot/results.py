@@ -51,9 +51,9 @@ def probabilities(
         The axes.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> data = cj.Data([0, 1], [0, 1])
-        >>> cj.plot.probabilities(cj.smooth(model, data), data).get_ylabel()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> data = ct.Data([0, 1], [0, 1])
+        >>> ct.plot.probabilities(ct.smooth(model, data), data).get_ylabel()
         'probability'
     """
     require_result(result, ("probs", "times"), "filter or smooth")
@@ -127,8 +127,8 @@ def currents(
         The axes.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> cj.plot.currents(cj.currents(model, cj.Data([0, 1], [0, 1]), [0.3, 0.6])).get_ylabel()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> ct.plot.currents(ct.currents(model, ct.Data([0, 1], [0, 1]), [0.3, 0.6])).get_ylabel()
         'current'
     """
     require_result(result, ("alpha", "times"), "currents")
@@ -167,8 +167,8 @@ def jump_counts(result: Any, *, subject: Hashable = None, ax: "Axes | None" = No
         The axes.
 
     Example:
-        >>> model = cj.Model(cj.Chain.from_generator([[0, 1], [2, 0]]))
-        >>> cj.plot.jump_counts(cj.jump_counts(model, cj.Data([0, 1], [0, 1]))).get_xlabel()
+        >>> model = ct.Model(ct.Chain.from_generator([[0, 1], [2, 0]]))
+        >>> ct.plot.jump_counts(ct.jump_counts(model, ct.Data([0, 1], [0, 1]))).get_xlabel()
         'number of jumps'
     """
     require_result(result, ("probs", "remaining"), "jump_counts")

@@ -46,8 +46,8 @@ def transition_probs(
         `[time, x, y]`: P(in y at that time | in x now).
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> print(f"{cj.transition_probs(chain, [2])[0, 0, 0]:.3f}")
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> print(f"{ct.transition_probs(chain, [2])[0, 0, 0]:.3f}")
         0.368
     """
     at, how = horizons(at), Accuracy("transition_probs", mesh, tol)
@@ -88,8 +88,8 @@ def time_in_states(
         `[time, x, y]`: the expected time in y up to that time, from x. It may be inf at inf.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> print(f"{cj.time_in_states(chain, [np.inf])[0, 0, 0]:.3f}")
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> print(f"{ct.time_in_states(chain, [np.inf])[0, 0, 0]:.3f}")
         2.000
     """
     how = Accuracy("time_in_states", mesh, tol)
@@ -125,8 +125,8 @@ def expected_entries(
         `[time, x, y]`: the expected jumps into y up to that time, from x. It may be inf at inf.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> print(f"{cj.expected_entries(chain, [np.inf], discount=0.5)[0, 0, 1]:.3f}")
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> print(f"{ct.expected_entries(chain, [np.inf], discount=0.5)[0, 0, 1]:.3f}")
         0.500
     """
     how = Accuracy("expected_entries", mesh, tol)
@@ -162,8 +162,8 @@ def first_passage(
         `[time, x]`: P(the target has been reached by that time | in x now).
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> print(f"{cj.first_passage(chain, 'dead', [2])[0, 0]:.3f}")
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> print(f"{ct.first_passage(chain, 'dead', [2])[0, 0]:.3f}")
         0.632
     """
     at, how = horizons(at), Accuracy("first_passage", mesh, tol)

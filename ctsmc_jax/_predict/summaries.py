@@ -40,8 +40,8 @@ def mean_stays(
         `[state]`, with inf where the state absorbs or its tail is too heavy.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> cj.mean_stays(chain).tolist()
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> ct.mean_stays(chain).tolist()
         [2.0, inf]
     """
     asked = people_of(chain, covariates, elapsed, start_time)
@@ -68,8 +68,8 @@ def jump_probs(
         `[x, y]`: P(the next state is y | in x now). A row sums to the chance that the stay ends.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> cj.jump_probs(chain).tolist()
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> ct.jump_probs(chain).tolist()
         [[0.0, 1.0], [0.0, 0.0]]
     """
     asked = people_of(chain, covariates, elapsed, start_time)
@@ -98,8 +98,8 @@ def mean_passage(
         `[x]`: the mean time from x to the target: 0 within it, inf if it may never be reached.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> cj.mean_passage(chain, "dead").tolist()
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> ct.mean_passage(chain, "dead").tolist()
         [2.0, 0.0]
     """
     model, people = people_of(chain, covariates, elapsed, start_time)
@@ -132,8 +132,8 @@ def occupancy(
         `[state]`. A chain whose long run depends on its start or on chance is refused.
 
     Example:
-        >>> chain = cj.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
-        >>> cj.occupancy(chain).tolist()
+        >>> chain = ct.Chain.from_generator([[0, 0.5], [0, 0]], ["well", "dead"])
+        >>> ct.occupancy(chain).tolist()
         [0.0, 1.0]
     """
 

@@ -150,8 +150,22 @@ def unconstrain(
 ) -> tuple[Float[Array, " free"], Callable[[ArrayLike], Model]]:
     """A vector of free numbers, and the differentiable function that makes a model of it.
 
-    Every real vector gives a valid model. The options are those of `fit`, and the order and scale
-    are those of its `covariance`.
+    Every real vector gives a valid model. Its order and scale are those of a fit's `covariance`.
+
+    Args:
+        model: The model.
+        fixed: Names of parameters that keep their values, or their prefixes.
+        tied: Groups of parameters that share one value.
+        fit_initial: Whether the initial probabilities are free too.
+
+    Returns:
+        `(theta, build)`, where `build(theta)` is the model.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> theta, build = ct.unconstrain(ct.Model(chain))
+        >>> round(float(build(theta + np.log(3)).chain.waiting[0].rate), 6)
+        3.0
     """
     layout = Layout(model, fixed, tied, fit_initial)
     return as_floats(layout.theta, "theta"), functools.partial(_build, layout)

@@ -31,7 +31,14 @@ SCALE_OF_SUPPORT = {"positive": "log", "probability": "logit", "simplex": "logit
 
 
 class Interval(NamedTuple):
-    """An estimate, its standard error and a confidence interval. NaN where the data give none."""
+    """An estimate, its standard error and a confidence interval. NaN where the data give none.
+
+    Attributes:
+        estimate: The quantity in the fitted model.
+        se: Its standard error.
+        lower: The lower confidence limit.
+        upper: The upper one.
+    """
 
     estimate: Values
     se: Values

@@ -21,7 +21,16 @@ VERSION = 2
 
 
 def save(path: str | os.PathLike[str], model_or_fit: Model | Fit) -> None:
-    """Write a model or a fit as JSON, exact to the last bit. A failure leaves an old file whole."""
+    """Write a model or a fit as JSON, exact to the last bit. A failure leaves an old file whole.
+
+    Args:
+        path: The file, which is replaced if it exists.
+        model_or_fit: A `Model` or a `Fit`.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> ct.save("model.json", ct.Model(chain))
+    """
     save_with_table(path, model_or_fit, {})
 
 
@@ -59,6 +68,15 @@ def load(path: str | os.PathLike[str], classes: Iterable[type] = ()) -> Any:
     Args:
         path: The file.
         classes: The classes of your own laws and emissions in it, which are matched by name.
+
+    Returns:
+        What was saved.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> ct.save("model.json", ct.Model(chain))
+        >>> ct.load("model.json").chain.states
+        ('well', 'ill')
     """
     return load_with_table(path, classes)[0]
 

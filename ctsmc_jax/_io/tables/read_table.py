@@ -38,6 +38,13 @@ def read_table(
 
     Returns:
         The data, with a row for each row of the table.
+
+    Example:
+        >>> with open("visits.csv", "w") as file:
+        ...     for line in "id;years;stage", "1;0;well", "1;1,5;ill":
+        ...         print(line, file=file)
+        >>> ct.read_table("visits.csv", subject="id", time="years", value="stage").times.tolist()
+        [0.0, 1.5]
     """
     if not isinstance(path, (str, os.PathLike)):
         raise DataError(f"path is a {type(path).__name__}; give a file, or use Data.from_frame")

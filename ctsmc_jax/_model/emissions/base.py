@@ -34,6 +34,15 @@ class Emission(Family):
     """The law of a reading in each state. A subclass declares parameters and defines `log_prob`.
 
     For `simulate` it also defines `sample(key, state)`: one reading, given the state's position.
+
+    Example:
+        >>> class Laplace(ct.Emission):
+        ...     centre: jax.Array
+        ...
+        ...     def log_prob(self, value):
+        ...         return -abs(value - self.centre) - np.log(2)
+        >>> print(np.exp(Laplace(centre=[0, 1]).log_prob(0)).round(2))
+        [0.5  0.18]
     """
 
     _defining = ("log_prob", "cdf")
@@ -43,7 +52,18 @@ class Emission(Family):
 
     @abc.abstractmethod
     def log_prob(self, value: ArrayLike) -> Float[Array, " state"]:
-        """The log probability or density of one reading, in each state."""
+        """The log probability or density of one reading, in each state.
+
+        Args:
+            value: One row's reading. A level is given by its position.
+
+        Returns:
+            `[state]`.
+
+        Example:
+            >>> print(ct.Poisson(rate=[1, 4]).log_prob(0))
+            [-1. -4.]
+        """
 
     def _log_probs(self, values: Float[AnyArray, "row ..."], n_states: int) -> ByState:
         """`log_prob` of every row. NumPy values, with NumPy parameters, give a NumPy table."""

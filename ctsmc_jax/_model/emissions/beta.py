@@ -23,7 +23,7 @@ class Beta(Parametric):
         b: The second, with the factor `(1 - value) ** (b - 1)`.
 
     Example:
-        >>> print(cj.emissions.Beta(a=[1, 3], b=1).log_prob(0.5).round(2))
+        >>> print(ct.emissions.Beta(a=[1, 3], b=1).log_prob(0.5).round(2))
         [ 0.   -0.29]
     """
 

@@ -25,7 +25,7 @@ class Binomial(Counts):
         prob: The chance of a success. One that is 0 or 1 stays so in a fit.
 
     Example:
-        >>> print(cj.emissions.Binomial(trials=2, prob=[0.5, 0.9]).log_prob(2).round(2))
+        >>> print(ct.emissions.Binomial(trials=2, prob=[0.5, 0.9]).log_prob(2).round(2))
         [-1.39 -0.21]
     """
 

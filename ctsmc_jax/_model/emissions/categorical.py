@@ -28,6 +28,15 @@ class Categorical(ScalarEmission):
 
     The levels default to the states' labels if there are as many, and otherwise to 0, 1, ...
     `log_prob` and `sample` work with the position of a level.
+
+    Args:
+        probs: A row for each state, which sums to 1. Zeros stay 0 in a fit.
+        levels: The readings' labels, one for each column.
+
+    Example:
+        >>> test = ct.Categorical(probs=[[0.9, 0.1], [0.2, 0.8]], levels=["negative", "positive"])
+        >>> print(np.exp(test.log_prob(1)).round(2))
+        [0.1 0.8]
     """
 
     probs: Float[Array, "state level"] = declare("simplex", ndim=(2,))

@@ -24,7 +24,7 @@ class GammaEmission(Parametric):
         scale: The scale, which is 1 over R's `rate`.
 
     Example:
-        >>> print(cj.emissions.Gamma(shape=2, scale=[1, 3]).log_prob(1.0).round(2))
+        >>> print(ct.emissions.Gamma(shape=2, scale=[1, 3]).log_prob(1.0).round(2))
         [-1.   -2.53]
     """
 

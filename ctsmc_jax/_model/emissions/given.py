@@ -9,7 +9,14 @@ from .base import ByState, Emission, Refusals
 
 
 class Given(Emission):
-    """The values are already log-likelihoods, `[row, state]`. Gradients flow into them."""
+    """The values are already log-likelihoods, `[row, state]`. Gradients flow into them.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> model, data = ct.Model(chain, ct.Given(), initial=[1, 0]), ct.Data([0], [[-2.0, -5.0]])
+        >>> round(float(ct.log_likelihood(model, data)), 6)
+        -2.0
+    """
 
     def log_prob(self, value: ArrayLike) -> Float[Array, " state"]:
         return floats(value)

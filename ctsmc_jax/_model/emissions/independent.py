@@ -18,7 +18,16 @@ from .observed import Observed
 
 
 class Independent(Emission):
-    """A column of values for each part, independent given the state. Each may be missing alone."""
+    """A column of values for each part, independent given the state. Each may be missing alone.
+
+    Args:
+        *emissions: One for each column, in the columns' order.
+
+    Example:
+        >>> both = ct.Independent(ct.Normal(mean=[0, 2], sd=1), ct.Poisson(rate=[1, 4]))
+        >>> print(both.log_prob(np.array([np.nan, 0])))
+        [-1. -4.]
+    """
 
     parts: tuple[Emission, ...] = declare("parts")
 

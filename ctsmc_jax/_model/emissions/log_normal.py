@@ -26,7 +26,7 @@ class LogNormalEmission(Parametric):
         sigma: The standard deviation of the log.
 
     Example:
-        >>> print(cj.emissions.LogNormal(mu=[0, 1], sigma=0.5).log_prob(1.0).round(2))
+        >>> print(ct.emissions.LogNormal(mu=[0, 1], sigma=0.5).log_prob(1.0).round(2))
         [-0.23 -2.23]
     """
 

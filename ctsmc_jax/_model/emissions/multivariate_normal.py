@@ -35,7 +35,7 @@ class MultivariateNormal(Emission):
         cov: The covariance matrices `[state, column, column]`, or one matrix for all states.
 
     Example:
-        >>> pair = cj.emissions.MultivariateNormal(mean=[[0, 0], [2, 1]], cov=[[1, 0.5], [0.5, 1]])
+        >>> pair = ct.emissions.MultivariateNormal(mean=[[0, 0], [2, 1]], cov=[[1, 0.5], [0.5, 1]])
         >>> print(pair.log_prob(np.array([0.0, np.nan])).round(2))
         [-0.92 -2.92]
     """

@@ -26,7 +26,7 @@ class NegativeBinomial(Counts):
         size: The dispersion parameter. As it grows, the counts become Poisson.
 
     Example:
-        >>> print(cj.emissions.NegativeBinomial(mean=[1, 3], size=1).log_prob(0).round(2))
+        >>> print(ct.emissions.NegativeBinomial(mean=[1, 3], size=1).log_prob(0).round(2))
         [-0.69 -1.39]
     """
 

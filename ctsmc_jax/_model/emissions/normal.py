@@ -23,7 +23,7 @@ class Normal(Parametric):
         sd: The standard deviation.
 
     Example:
-        >>> print(cj.Normal(mean=[0, 2], sd=0.5).log_prob(0.5).round(2))
+        >>> print(ct.Normal(mean=[0, 2], sd=0.5).log_prob(0.5).round(2))
         [-0.73 -4.73]
     """
 

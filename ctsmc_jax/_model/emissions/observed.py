@@ -14,7 +14,13 @@ from .categorical import level_tails
 
 
 class Observed(ScalarEmission):
-    """The value is the state."""
+    """The value is the state's label. This is a model's default emission.
+
+    Example:
+        >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])
+        >>> ct.Model(chain).emission
+        Observed()
+    """
 
     _levels_option = "states"
 

@@ -22,7 +22,7 @@ class Poisson(Counts):
         rate: The mean in each state. With 0, every count is 0.
 
     Example:
-        >>> print(cj.Poisson(rate=[1, 4]).log_prob(0).round(2))
+        >>> print(ct.Poisson(rate=[1, 4]).log_prob(0).round(2))
         [-1. -4.]
     """
 

@@ -29,7 +29,7 @@ class StudentT(Parametric):
         scale: The scale, which is the standard deviation only as `df` grows.
 
     Example:
-        >>> print(cj.emissions.StudentT(df=3, mean=[0, 2], scale=1).log_prob(0.0).round(2))
+        >>> print(ct.emissions.StudentT(df=3, mean=[0, 2], scale=1).log_prob(0.0).round(2))
         [-1.  -2.7]
     """
 

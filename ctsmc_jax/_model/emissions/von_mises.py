@@ -31,7 +31,7 @@ class VonMises(Parametric):
         concentration: Near 0 all directions are alike; a large one is 1 over the variance.
 
     Example:
-        >>> turns = cj.emissions.VonMises(mean=[0, np.pi], concentration=1)
+        >>> turns = ct.emissions.VonMises(mean=[0, np.pi], concentration=1)
         >>> print(turns.log_prob(0.0).round(2))
         [-1.07 -3.07]
     """

@@ -12,7 +12,15 @@ from ..waiting import InvertibleLaw
 
 
 class Exponential(InvertibleLaw):
-    """The constant hazard `rate`: the stay of a Markov chain."""
+    """The constant hazard `rate`: the stay of a Markov chain.
+
+    Args:
+        rate: The positive hazard.
+
+    Example:
+        >>> float(ct.Exponential(rate=4).mean())
+        0.25
+    """
 
     rate: Float[Array, ""] = declare("positive", time_power=-1)
 

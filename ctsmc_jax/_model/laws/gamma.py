@@ -26,7 +26,16 @@ _RAISE = 12
 
 
 class Gamma(LogHazardLaw):
-    """The density is proportional to `age ** (shape - 1) * exp(-age / scale)`."""
+    """The density is proportional to `age ** (shape - 1) * exp(-age / scale)`.
+
+    Args:
+        shape: Positive. The hazard rises with age if it is above 1, and falls if it is below.
+        scale: The positive unit of age. R's `rate` is its inverse.
+
+    Example:
+        >>> float(ct.Gamma(shape=2, scale=3).mean())
+        6.0
+    """
 
     shape: Float[Array, ""] = declare("positive", start=1.0, role="shape")
     scale: Float[Array, ""] = declare("positive", time_power=1, role="tail scale", source="shape")

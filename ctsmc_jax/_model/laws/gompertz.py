@@ -20,7 +20,16 @@ _EXPREL_SERIES, _SLOW_GROWTH = [1 / math.factorial(n) for n in range(11, 0, -1)]
 
 
 class Gompertz(LogHazardLaw):
-    """The hazard `rate * exp(shape * age)`. With a negative `shape`, some stays never end."""
+    """The hazard `rate * exp(shape * age)`. With a negative `shape`, some stays never end.
+
+    Args:
+        shape: The growth of the log hazard in a unit of time, of either sign.
+        rate: The positive hazard at age 0.
+
+    Example:
+        >>> round(float(ct.Gompertz(shape=np.log(2), rate=0.1).hazard(3)), 6)
+        0.8
+    """
 
     shape: Float[Array, ""] = declare("real", start=0.0, time_power=-1, gauges=("shape", "rate"))
     rate: Float[Array, ""] = declare("positive", time_power=-1)

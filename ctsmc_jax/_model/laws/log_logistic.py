@@ -10,7 +10,16 @@ from ..waiting import InvertibleLaw
 
 
 class LogLogistic(InvertibleLaw):
-    """Survival `1 / (1 + (age / scale) ** shape)`. The mean is finite if `shape` > 1."""
+    """Survival `1 / (1 + (age / scale) ** shape)`. The mean is finite if `shape` > 1.
+
+    Args:
+        shape: Positive. Above 1 the hazard rises and then falls.
+        scale: The median stay.
+
+    Example:
+        >>> round(float(ct.LogLogistic(shape=2, scale=5).quantile(0.5)), 6)
+        5.0
+    """
 
     shape: Float[Array, ""] = declare("positive", start=1.5, role="shape")
     scale: Float[Array, ""] = declare("positive", time_power=1, role="scale", source="shape")

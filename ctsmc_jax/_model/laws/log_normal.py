@@ -15,7 +15,16 @@ _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(12)
 
 
 class LogNormal(LogHazardLaw):
-    """The log of the stay is normal, with mean `mu` and standard deviation `sigma`."""
+    """The log of the stay is normal, with mean `mu` and standard deviation `sigma`.
+
+    Args:
+        mu: The log of the median stay.
+        sigma: Positive.
+
+    Example:
+        >>> round(float(ct.LogNormal(mu=0, sigma=2).quantile(0.5)), 6)
+        1.0
+    """
 
     mu: Float[Array, ""] = declare("real", role="log scale", source="sigma")
     sigma: Float[Array, ""] = declare("positive", start=1.0, role="shape")

@@ -12,7 +12,16 @@ from ..waiting import InvertibleLaw
 
 
 class Lomax(InvertibleLaw):
-    """The power law: survival `(1 + age / scale) ** -shape`. The mean is finite if `shape` > 1."""
+    """The power law: survival `(1 + age / scale) ** -shape`. The mean is finite if `shape` > 1.
+
+    Args:
+        shape: The positive power at which the survival falls in the end.
+        scale: The positive unit of age.
+
+    Example:
+        >>> float(ct.Lomax(shape=3, scale=4).mean())
+        2.0
+    """
 
     shape: Float[Array, ""] = declare("positive", start=3.0, role="shape")
     scale: Float[Array, ""] = declare("positive", time_power=1)

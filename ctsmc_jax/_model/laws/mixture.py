@@ -27,7 +27,17 @@ MAX_MIXTURE_LAWS = 256
 
 
 class Mixture(LogHazardLaw):
-    """A stay follows `laws[i]` with probability `weights[i]`."""
+    """A stay follows `laws[i]` with probability `weights[i]`.
+
+    Args:
+        weights: Probabilities that sum to 1.
+        laws: A law for each weight.
+
+    Example:
+        >>> laws = [ct.Exponential(rate=1), ct.Exponential(rate=0.1)]
+        >>> float(ct.Mixture(weights=[0.5, 0.5], laws=laws).mean())
+        5.5
+    """
 
     weights: Float[Array, " law"] = declare("simplex", ndim=(1,))
     laws: tuple[Waiting, ...] = declare("parts")

@@ -39,6 +39,14 @@ class PhaseType(LogHazardLaw):
 
     `generator[i, j]` is the rate from phase i to phase j. Its diagonal is minus the total rate out
     of each phase, so minus a row's sum is the rate at which the stay ends from that phase.
+
+    Args:
+        initial: Each phase's probability at the start of a stay.
+        generator: The rates between the phases, with the absorbing one left out.
+
+    Example:
+        >>> float(ct.PhaseType(initial=[1, 0], generator=[[-1, 1], [0, -2]]).mean())
+        1.5
     """
 
     initial: Float[Array, " phase"] = declare("simplex", ndim=(1,), name="phase_initial")

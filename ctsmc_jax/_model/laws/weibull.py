@@ -12,7 +12,16 @@ from ..waiting import InvertibleLaw
 
 
 class Weibull(InvertibleLaw):
-    """Survival `exp(-(age / scale) ** shape)`. The hazard rises with age if `shape` > 1."""
+    """Survival `exp(-(age / scale) ** shape)`. The hazard rises with age if `shape` > 1.
+
+    Args:
+        shape: Positive. With 1 the law is exponential.
+        scale: The age by which 63% of the stays have ended.
+
+    Example:
+        >>> round(float(ct.Weibull(shape=2, scale=1).hazard(3)), 6)
+        6.0
+    """
 
     shape: Float[Array, ""] = declare("positive", start=1.0, role="shape")
     scale: Float[Array, ""] = declare("positive", time_power=1, role="scale", source="shape")
