@@ -28,7 +28,8 @@ class Progress:
         numeric = isinstance(seconds, int | float | np.number) and not isinstance(seconds, bool)
         if seconds is not None and not (numeric and seconds > 0):
             raise ModelError(f"seconds is {seconds!r:.80}; give a positive number, or None")
-        self._screen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+        self._screen = in_notebook or bool(sys.stderr and sys.stderr.isatty())
         wait, self._every = _ON_SCREEN if self._screen else _IN_LOG
         silent = sys.stderr is None or (jax.process_index() > 0 if shown is None else not shown)
         self.seconds, self._began = seconds, time.monotonic()
