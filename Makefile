@@ -7,7 +7,7 @@ PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-r
 OLDEST_TESTS = tests/test_released.py tests/io tests/data tests/fit/parameters tests/model/emissions \
 	tests/model/test_chains.py tests/paper/test_discrete.py tests/plot
 
-.PHONY: demo test test-slow test-oldest lint bench
+.PHONY: demo test test-slow test-oldest lint docs bench
 
 demo: $(VENV)/.examples
 	$(BIN)/ctsmc demo
@@ -26,6 +26,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --cache-dir .cache/imports
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir .cache/docs docs site
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)

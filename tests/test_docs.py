@@ -1,10 +1,12 @@
 """The manual: its examples run, its links lead somewhere, and it names all that is public."""
 
 import re
+import shlex
 
 import pytest
 
 import ctsmc_jax as ct
+from ctsmc_jax._cli.main import main
 
 from .conftest import ROOT
 
@@ -15,6 +17,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if examples(page)])
 def test_examples_run_in_order(name, tmp_path, monkeypatch):
     from matplotlib import pyplot
@@ -25,6 +28,9 @@ def test_examples_run_in_order(name, tmp_path, monkeypatch):
         exec(compile(example, f"{name}, example {number}", "exec"), namespace)
     pyplot.close("all")
     assert namespace["ct"] is ct
+    if name == "guide.md":
+        assert main(shlex.split(re.search(r"^ctsmc (.*)", PAGES[name].read_text("utf-8"), re.M)[1])) == 0
+        assert "Warnings" not in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES.values(), ids=PAGES)

@@ -92,8 +92,9 @@ def test_the_fragment_of_boundary_conditions():
 
 def test_the_fragment_of_transitions():
     found = fragment_with("Mixture")
-    onset, recovery, death = found.model.chain.laws.values()
-    assert list(found.model.chain.laws) == [("well", "ill"), ("ill", "well"), ("ill", "dead")]
+    onset, sudden, recovery, death = found.model.chain.laws.values()
+    assert list(found.model.chain.laws)[2:] == [("ill", "well"), ("ill", "dead")]
+    assert (sudden.knots, sudden.rates.shape) == ((1, 5), (5,))
     assert [type(law) for law in (onset, *recovery.laws)] == [
         ct.Gamma,
         ct.Exponential,
@@ -105,6 +106,7 @@ def test_the_fragment_of_transitions():
         "scale",
         "weights",
         "rate",
+        "rates",
         "mu",
     }
 
