@@ -21,16 +21,17 @@ if _typing.TYPE_CHECKING:
     from ._fit.parameters.links import Interval
     from ._fit.result import Fit
     from ._fit.summary import Summary
-    from ._infer.counts import JumpCounts, jump_counts
-    from ._infer.currents import Currents, currents
     from ._infer.devices import sum_over_processes
-    from ._infer.likelihood import log_likelihood
-    from ._infer.marginals import Filtered, Smoothed, filter, smooth
-    from ._infer.meshing import make_mesh, mesh_error
+    from ._infer.verbs.counts import JumpCounts, jump_counts
+    from ._infer.verbs.currents import Currents, currents
+    from ._infer.verbs.likelihood import log_likelihood
+    from ._infer.verbs.marginals import Filtered, Smoothed, filter, smooth
+    from ._infer.verbs.meshing import make_mesh, mesh_error
     from ._io.saved.saving import load, save
     from ._io.tables.read_table import read_table
     from ._mesh.mesh import Mesh
     from ._model.chains import Chain, CompetingRisks
+    from ._model.covariates.trend import Trend
     from ._model.emissions import (
         Categorical,
         Emission,
@@ -42,7 +43,6 @@ if _typing.TYPE_CHECKING:
     )
     from ._model.laws import *  # noqa: F403
     from ._model.model import Model
-    from ._model.trend import Trend
     from ._model.waiting import Waiting
     from ._paths.path import Draws, Path, Paths
     from ._paths.sample import sample
@@ -148,11 +148,11 @@ _HOMES = {
     "_fit.summary": ("Summary",),
     "_fit.result": ("Fit",),
     "_io.saved.saving": ("load", "save"),
-    "_infer.counts": ("JumpCounts", "jump_counts"),
-    "_infer.currents": ("Currents", "currents"),
+    "_infer.verbs.counts": ("JumpCounts", "jump_counts"),
+    "_infer.verbs.currents": ("Currents", "currents"),
     "_infer.devices": ("sum_over_processes",),
-    "_infer.likelihood": ("log_likelihood",),
-    "_infer.marginals": ("Filtered", "Smoothed", "filter", "smooth"),
+    "_infer.verbs.likelihood": ("log_likelihood",),
+    "_infer.verbs.marginals": ("Filtered", "Smoothed", "filter", "smooth"),
     "_mesh.mesh": ("Mesh",),
     "_paths.path": ("Draws", "Paths", "Path"),
     "_predict.over_time": (
@@ -162,10 +162,10 @@ _HOMES = {
         "transition_probs",
     ),
     "_predict.summaries": ("jump_probs", "mean_passage", "mean_stays", "occupancy"),
-    "_infer.meshing": ("make_mesh", "mesh_error"),
+    "_infer.verbs.meshing": ("make_mesh", "mesh_error"),
     "_paths.sample": ("sample",),
     "_paths.sampling": ("sample_paths",),
-    "_model.trend": ("Trend",),
+    "_model.covariates.trend": ("Trend",),
     "_paths.simulate": ("simulate",),
     "_paths.viterbi": ("viterbi",),
     "_model.chains": ("Chain", "CompetingRisks"),

@@ -29,7 +29,8 @@ def test_examples_run_in_order(name, tmp_path, monkeypatch):
     pyplot.close("all")
     assert namespace["ct"] is ct
     if name == "guide.md":
-        assert main(shlex.split(re.search(r"^ctsmc (.*)", PAGES[name].read_text("utf-8"), re.M)[1])) == 0
+        command = re.search(r"^ctsmc (.*)", PAGES[name].read_text("utf-8"), re.M)[1]
+        assert main(shlex.split(command)) == 0
         assert "Warnings" not in (tmp_path / "report.html").read_text("utf-8")
 
 

@@ -1,5 +1,6 @@
 """Every notebook runs from top to bottom, and is committed small and with its pictures."""
 
+import os
 import re
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.conftest import slow_but
+from tests.conftest import FLAGS
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 MAX_BYTES = 400_000
@@ -41,13 +42,12 @@ def test_it_is_committed_as_run(path):
     assert not [text for text in texts(notebook) if LOCAL_PATH.search(text)]
 
 
-@pytest.mark.parametrize(
-    "path",
-    slow_but([path for path in NOTEBOOKS if path.stem != "numpyro"], NOTEBOOKS),
-    ids=lambda path: path.stem,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
+    if "XLA_FLAGS" in os.environ:  # They run their programs often enough to want them optimised.
+        monkeypatch.setenv("XLA_FLAGS", " ".join(FLAGS))
     for option in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
         monkeypatch.setenv(option.upper(), str(getattr(jax.config, option)))
     notebook = nbformat.read(path, as_version=4)

@@ -15,7 +15,7 @@ from .._data.labels import folded, listing, match, quote, suggestion
 from .._errors import ModelError
 from .._model.chains import AnyChain, Chain, CompetingRisks
 from .._model.channels import transitions
-from .._model.effects import as_effects, check_covariate_count
+from .._model.covariates.effects import as_effects, check_covariate_count
 from .._model.emissions import EMISSIONS, Categorical, Emission, Independent
 from .._model.family import Declared, declarations, replace
 from .._model.labels import Label, check_state_count, distinct_labels

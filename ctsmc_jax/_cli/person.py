@@ -6,9 +6,9 @@ from typing import Any
 
 from .._data.factors import split_indicator
 from .._data.labels import as_number, listing, match, quote
+from .._model.covariates.regression import covariates_of
+from .._model.covariates.trend import trend_names
 from .._model.model import Model
-from .._model.regression import covariates_of
-from .._model.trend import trend_names
 from .console import UsageError, shell_word
 
 

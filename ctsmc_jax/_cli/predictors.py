@@ -6,7 +6,7 @@ from typing import Any
 
 from .._data.labels import quote
 from .._errors import ModelError
-from .._model.trend import Trend
+from .._model.covariates.trend import Trend
 from .sections import Section, numbers, several
 
 

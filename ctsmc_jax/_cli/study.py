@@ -22,8 +22,9 @@ from .._infer.matching.pair import matched
 from .._infer.possible import require_possible
 from .._io.saved.saving import load_with_table, save_with_table
 from .._model.model import Model
-from .._model.parameters.catalogue import Catalogue, flatten, unflatten
+from .._model.parameters.catalogue import Catalogue
 from .._model.parameters.naming import listed
+from .._model.parameters.slots import flatten, unflatten
 from .console import UsageError
 from .data_keys import flagged_reading, overruled, read_data, section_reading
 from .declaration import Declaration, within

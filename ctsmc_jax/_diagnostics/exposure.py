@@ -10,10 +10,10 @@ from .._compile import compiled
 from .._data.table import Data
 from .._infer.regressed import part_at
 from .._mesh.stops import columns_of
-from .._model.centre import from_centre
 from .._model.channels import channels
+from .._model.covariates.centre import from_centre
+from .._model.covariates.trend import trend_values
 from .._model.model import Model
-from .._model.trend import trend_values
 from .stays import Spells
 
 _CHUNK, _SPELLS_AT_ONCE = 8192, 4096

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from .._data.table import Data, replace
 from .._fit.copies import copy_rows, copy_visits
-from .._infer.marginals import filter
+from .._infer.verbs.marginals import filter
 from .._model.channels import transitions
 from .._model.model import Model
 

@@ -11,8 +11,8 @@ from .._data.frames import to_frame
 from .._data.table import Data, replace
 from .._errors import DataError
 from .._fit.copies import copy_rows, copy_visits
-from .._infer.marginals import filter, smooth
 from .._infer.matching.pair import matched
+from .._infer.verbs.marginals import filter, smooth
 from .._mesh.stops import columns_of
 from .._model import family
 from .._model.channels import transitions

@@ -15,7 +15,7 @@ from .._data.table import Data
 from .._infer.matching.pair import matched
 from .._infer.possible import require_possible
 from .._infer.readings import encode
-from .._infer.results import OverTime, places
+from .._infer.verbs.results import OverTime, places
 from .._model.emissions import Emission
 from .._model.emissions.base import Tails
 from .._model.model import Model

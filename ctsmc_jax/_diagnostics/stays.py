@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._data.table import Data
-from .._infer.likelihood import log_likelihood
 from .._infer.readings import visit_log_likelihoods
+from .._infer.verbs.likelihood import log_likelihood
 from .._model.channels import transitions
 from .._model.emissions import Observed
 from .._model.family import replace

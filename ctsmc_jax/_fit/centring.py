@@ -15,12 +15,12 @@ from .._data.table import Data
 from .._infer.devices import sum_over_processes
 from .._infer.precision import widened
 from .._model import family
-from .._model.centre import as_centre, from_centre
 from .._model.channels import transitions
+from .._model.covariates.centre import as_centre, from_centre
+from .._model.covariates.regression import covariates_of
 from .._model.model import Model
-from .._model.parameters.catalogue import flatten
 from .._model.parameters.naming import listed
-from .._model.regression import covariates_of
+from .._model.parameters.slots import flatten
 from .design import distances, moments
 from .optimise.convergence import IDLE, UNIDENTIFIED, Conclusion
 from .optimise.objective import Penalty

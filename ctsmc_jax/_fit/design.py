@@ -6,13 +6,13 @@ from jaxtyping import Bool, Float
 from .._data.table import Data
 from .._infer.devices import sum_over_processes
 from .._infer.readings import visit_log_likelihoods
-from .._model.centre import from_centre
 from .._model.channels import transitions
+from .._model.covariates.centre import from_centre
+from .._model.covariates.regression import regressors
+from .._model.covariates.trend import trend_names, trend_values
 from .._model.graph import reachable
 from .._model.model import Model
-from .._model.parameters.catalogue import unflatten
-from .._model.regression import regressors
-from .._model.trend import trend_names, trend_values
+from .._model.parameters.slots import unflatten
 from .parameters.baseline import generic_model, misfit
 from .parameters.free import Layout
 

@@ -13,8 +13,8 @@ from .._arrays import AnyArray
 from .._compile import compiled
 from .._errors import AccuracyError, ModelError
 from .._infer.scenario import rehearsing
+from .._model.covariates.regression import covariates_of
 from .._model.model import Model
-from .._model.regression import covariates_of
 from .centring import movable_covariates
 from .parameters.baseline import rebased, rebased_theta
 from .parameters.free import Layout, on_device

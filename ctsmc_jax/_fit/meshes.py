@@ -23,8 +23,8 @@ from .._mesh.ratios import check_ratios
 from .._mesh.refine import LEAN
 from .._mesh.serving import serve
 from .._model.channels import is_markov
+from .._model.covariates.trend import is_smooth
 from .._model.model import Model
-from .._model.trend import is_smooth
 
 # The tolerance of a working mesh: for each row, and at most in all.
 _WORKING_TOL, _HARMLESS = 1e-4, 0.25

@@ -15,14 +15,14 @@ from .._arrays import random_generator
 from .._data.table import Data, replace
 from .._errors import ModelError
 from .._infer.matching.pair import matched
-from .._infer.meshing import make_mesh
+from .._infer.verbs.meshing import make_mesh
 from .._mesh.division import Division, Paged, padded, paged
 from .._mesh.mesh import Mesh, Plan, Resolution, marked, plan_of
 from .._mesh.planning import divide_record
 from .._mesh.serving import serve
 from .._mesh.stops import make_record
+from .._model.covariates.trend import is_smooth
 from .._model.model import Model
-from .._model.trend import is_smooth
 from .copies import copy_rows, copy_visits
 
 Indices = Int[np.ndarray, " place"]

@@ -17,13 +17,13 @@ from .._data.table import Data
 from .._engine.layout.timeline import Gaps
 from .._engine.method import Inputs
 from .._mesh.stops import Record, Stops
-from .._model.centre import from_centre
 from .._model.chains import AnyChain
 from .._model.channels import is_markov
-from .._model.effects import acts_on
+from .._model.covariates.centre import from_centre
+from .._model.covariates.effects import acts_on
+from .._model.covariates.regression import regressors
 from .._model.model import Model
 from .._model.moments import embedded, stationary
-from .._model.regression import regressors
 from .readings import encode, reading_table, row_covariates, row_log_likelihoods
 from .regressed import initial_at, part_at, ways_at
 

@@ -21,12 +21,12 @@ from .._data.labels import (
 )
 from .._data.table import Data
 from .._errors import DataError
-from .._model.centre import from_centre
+from .._model.covariates.centre import from_centre
+from .._model.covariates.regression import regressors
 from .._model.display import public_name
 from .._model.emissions import Emission
 from .._model.labels import Label
 from .._model.model import Model, require_model
-from .._model.regression import regressors
 from .regressed import readings_at
 
 

@@ -19,8 +19,8 @@ from .._arrays import AnyArray, is_traced, namespace, to_numpy
 from .._compile import compiled
 from .._engine.hazards import Ways, gather
 from .._model.channels import channels
+from .._model.covariates.regression import moved_part, regressors
 from .._model.model import Model
-from .._model.regression import moved_part, regressors
 
 # A block of rows holds about this many numbers, and at most this many rows.
 _ROOM, _MOST_ROWS = 1 << 20, 2048

@@ -16,12 +16,12 @@ from .._data.labels import as_number, listing, match, quote, suggestion
 from .._data.table import Data
 from .._errors import DataError, ModelError
 from .._mesh.stops import MAX_STOPS
-from .._model.centre import as_centre, from_centre
 from .._model.chains import AnyChain
+from .._model.covariates.centre import as_centre, from_centre
+from .._model.covariates.regression import covariates_of, moved_part, regressors
+from .._model.covariates.trend import Trend, trend_names
 from .._model.family import replace
 from .._model.model import Model
-from .._model.regression import covariates_of, moved_part, regressors
-from .._model.trend import Trend, trend_names
 
 # One person's values, as a dict or a Series; or many people's, as a frame or a dict of columns.
 Covariates = Any

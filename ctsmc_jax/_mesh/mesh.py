@@ -11,7 +11,7 @@ from .._arrays import AnyArray, is_traced, namespace
 from .._data.table import Data
 from .._engine.layout.history import Cells
 from .._errors import DataError, ModelError
-from .._model.trend import Trend
+from .._model.covariates.trend import Trend
 from .division import Division, Paged
 from .grading import Grading, Sizes
 from .stops import Record, Stops, visit_stops

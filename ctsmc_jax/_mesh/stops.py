@@ -13,10 +13,10 @@ from .._arrays import AnyArray, is_traced, namespace
 from .._data.labels import describe_visit
 from .._data.table import Data
 from .._errors import DataError
-from .._model.centre import from_centre
+from .._model.covariates.centre import from_centre
+from .._model.covariates.regression import regressors
+from .._model.covariates.trend import is_smooth, trend_names, trend_terms
 from .._model.model import Model
-from .._model.regression import regressors
-from .._model.trend import is_smooth, trend_names, trend_terms
 
 MAX_STOPS = 50_000_000
 

@@ -11,9 +11,9 @@ from .._arrays import AnyArray, to_numpy
 from .._compile import compiled
 from .._engine.hazards import Hazards, gather
 from .._model.channels import channels, transitions
+from .._model.covariates.regression import moved_part, regressors
 from .._model.laws import Exponential, Weibull
 from .._model.model import Model
-from .._model.regression import moved_part, regressors
 from .stops import Stops
 
 

@@ -12,19 +12,19 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import is_traced
 from .._errors import ModelError
-from .centre import Centre, as_centre
 from .chains import AnyChain
 from .channels import channels, transitions
+from .covariates.centre import Centre, as_centre
+from .covariates.effects import Limits, as_effects
+from .covariates.regression import Target, covariates_of, regressors
+from .covariates.trend import Trend, trend_names
 from .display import Rows, Tabular, value_text
-from .effects import Limits, as_effects
 from .emissions import Emission, Observed
 from .emissions.base import require_emission
 from .graph import reachable
 from .labels import Label, state_index
 from .parameters.catalogue import Parts
 from .parameters.targets import as_regression
-from .regression import Target, covariates_of, regressors
-from .trend import Trend, trend_names
 from .values import as_floats, check_probabilities
 
 

@@ -14,10 +14,10 @@ from .._infer.precision import check_tol
 from .._infer.scenario import covariate_values
 from .._mesh.division import MAX_BLOCKS
 from .._model.channels import knots_of
+from .._model.covariates.regression import covariates_of
+from .._model.covariates.trend import trend_names
 from .._model.display import public_name
 from .._model.model import Model, require_model
-from .._model.regression import covariates_of
-from .._model.trend import trend_names
 from .crossing import default_blocks
 from .state import FilterState, ahead_of, prepared, started, updated
 

@@ -22,10 +22,10 @@ from .._infer.query import log_ratios, of_regression
 from .._infer.regressed import varying, ways_at
 from .._mesh.stops import columns_of
 from .._model.channels import channels
+from .._model.covariates.regression import regressors
+from .._model.covariates.trend import Trend, is_smooth, trend_names, trend_terms
 from .._model.graph import reachable
 from .._model.model import Model
-from .._model.regression import regressors
-from .._model.trend import Trend, is_smooth, trend_names, trend_terms
 
 Values = Mapping[str, AnyArray]
 

@@ -24,7 +24,7 @@ from .._engine.layout.page import Group, Page
 from .._engine.loops import recomputed
 from .._engine.scaled import EMPTY
 from .._mesh.grading import cells_per_tick, order_for
-from .._model.trend import is_smooth
+from .._model.covariates.trend import is_smooth
 from .cell import YOUNG_BLOCKS, across, after_reading, by_state, jumped, plan_merge
 from .conditions import InForce, WaysOut
 from .pace import Pace

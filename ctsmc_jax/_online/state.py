@@ -17,10 +17,10 @@ from .._infer.query import long_run, mean_stays
 from .._infer.regressed import initial_at, reading_at
 from .._mesh.stops import columns_of
 from .._model.channels import is_markov, knots_of
+from .._model.covariates.regression import covariates_of, regressors
+from .._model.covariates.trend import trend_names, trend_values
 from .._model.logspace import masked_log
 from .._model.model import Model
-from .._model.regression import covariates_of, regressors
-from .._model.trend import trend_names, trend_values
 from .conditions import Values, conditions_of, hazards_of, now, stacked
 from .crossing import Leg, Past, Row, begin, cross, lower_order
 from .markov import cross_exactly

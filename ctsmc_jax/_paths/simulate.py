@@ -14,10 +14,10 @@ from .._data.table import Data, replace
 from .._errors import DataError
 from .._infer.readings import row_covariates
 from .._model import family
+from .._model.covariates.regression import regressors
+from .._model.covariates.trend import is_smooth
 from .._model.emissions import Emission
 from .._model.model import Model, require_model
-from .._model.regression import regressors
-from .._model.trend import is_smooth
 from .arguments import require_concrete, whole_number
 from .density.conditions import with_knots
 from .density.start import FirstStay

@@ -11,9 +11,9 @@ from .._data.labels import listing
 from .._data.select import take_subjects
 from .._data.table import Data
 from .._errors import DataError, ModelError
-from .._infer.counts import jump_counts, likeliest_counts
 from .._infer.matching.pair import matched
 from .._infer.precision import check_tol
+from .._infer.verbs.counts import jump_counts, likeliest_counts
 from .._mesh.mesh import Mesh
 from .._model.model import Model
 from .arguments import checked_readings, require_concrete, whole_number

@@ -14,11 +14,11 @@ from .._errors import DataError, ModelError, warn
 from .._fit.result import Fit
 from .._infer.matching.covariates import knowing_levels, with_indicators
 from .._mesh.stops import columns_of
-from .._model.centre import from_centre
 from .._model.chains import AnyChain
+from .._model.covariates.centre import from_centre
+from .._model.covariates.regression import at_covariates, covariates_of, regressors
+from .._model.covariates.trend import Trend, trend_names, trend_values
 from .._model.model import Model
-from .._model.regression import at_covariates, covariates_of, regressors
-from .._model.trend import Trend, trend_names, trend_values
 
 _NO_DATA = Sketch({}, 0.0, np.inf, "", Clock())
 

@@ -14,15 +14,15 @@ from jaxtyping import Float
 from .._arrays import AnyArray, float_dtype, is_traced, namespace
 from .._compile import compiled
 from .._infer.scenario import People
-from .._model.centre import from_centre
 from .._model.chains import AnyChain
 from .._model.channels import Channels, channels, is_markov
+from .._model.covariates.centre import from_centre
+from .._model.covariates.trend import trend_values
 from .._model.hazards import cumulative_hazards, log_survivor_ratios
 from .._model.logspace import by_precision, floats, masked_log, quotient, scaled_terms
 from .._model.model import Model
 from .._model.moments import embedded, shares_and_mean
 from .._model.quadrature import LEVELS, panels
-from .._model.trend import trend_values
 
 # The host gives a program this many people at a time.
 _BATCH = 16

@@ -12,10 +12,10 @@ from .._arrays import AnyArray, float_dtype, is_traced, namespace
 from .._data.table import Data
 from .._errors import AccuracyError, DataError, ModelError
 from .._infer.kernels import Kernel, filtering, smoothing
-from .._infer.meshing import checked_mesh
 from .._infer.query import summed
 from .._infer.scenario import REHEARSAL, People, as_data, row_times
 from .._infer.solve import solve
+from .._infer.verbs.meshing import checked_mesh
 from .._mesh.mesh import Mesh
 from .._mesh.stops import make_record
 from .._model.channels import channels

@@ -41,6 +41,7 @@ def with_states(count):
     return MODEL.replace('["A", "B"]', json.dumps(["A", "B", *range(count - 2)]))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_each_limit_is_named_under_a_memory_cap(ctsmc):
     folder = prepared(ctsmc).folder

@@ -33,6 +33,7 @@ def folder(lasting):
     return lasting.folder
 
 
+@pytest.mark.slow
 def test_the_walk_through_recovers_the_model_and_agrees_with_quadrature(folder):
     fit = ct.load(folder / "fit.json")
     estimates = fit.to_frame()

@@ -32,6 +32,7 @@ def test_help_has_an_example_and_needs_no_library(tmp_path, command):
     assert process.returncode == 0 and f"example:\n  ctsmc {command}" in out
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_a_closed_pipe_is_quiet(ctsmc):
     folder = prepared(ctsmc).folder
     first = start(folder, "score", "model.toml")

@@ -5,7 +5,7 @@ import pytest
 
 import ctsmc_jax as ct
 from ctsmc_jax._fit import meshes
-from ctsmc_jax._model.parameters.catalogue import flatten
+from ctsmc_jax._model.parameters.slots import flatten
 
 from .examples import half_leave, noisy_model, one_way
 

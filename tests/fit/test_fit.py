@@ -95,6 +95,7 @@ def test_nothing_free_scores_the_model(data):
     assert "fixed" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_penalty_is_a_log_prior(data, reference):
     theta, _ = maximise(lambda x: total(x) - 50 * (x[3] - 3) ** 2, reference[0])
     fit = ct.fit(START, data, penalty=lambda model: 50 * (model.emission.mean[1] - 3) ** 2)
@@ -125,6 +126,7 @@ def test_weights_count_subjects_that_many_times(reference):
     np.testing.assert_allclose(100 * fit.covariance, np.linalg.inv(-hessian), atol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.floats(-15, 15), st.floats(-10, 10))
 def test_the_units_of_time_and_of_readings_do_no_harm(fitted, log_stretch, log_gain):

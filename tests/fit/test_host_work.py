@@ -41,6 +41,7 @@ print(compiled, list({"scipy.special", "scipy.sparse", "pandas"} & sys.modules.k
 """
 
 
+@pytest.mark.slow
 def test_built_in_families_are_prepared_without_compiling(request):
     saved = request.config.rootpath / "tests/fixtures/fit-v1.json"
     done = subprocess.run(

@@ -32,6 +32,7 @@ def uneven_data():
     return ct.Data(**{k: v[order] for k, v in columns.items()}, covariates={"dose": dose})
 
 
+@pytest.mark.slow
 def test_an_epoch_averages_to_the_whole_and_compiles_once():
     data, traces = uneven_data(), []
     mesh = ct.make_mesh(MODEL, data, tol=1e-5)

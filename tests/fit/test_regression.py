@@ -138,6 +138,7 @@ def fit_lifetimes(table, law, **options):
     return ct.fit(ct.Model(ct.CompetingRisks({("alive", "dead"): law}), **options), data)
 
 
+@pytest.mark.slow
 def test_a_log_normal_regression_is_least_squares(lifetimes, tmp_path):
     law = ct.LogNormal(mu=0, sigma=1)
     fit = fit_lifetimes(lifetimes, law, regression={"mu": ["year", "site"]})

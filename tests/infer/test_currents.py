@@ -76,6 +76,7 @@ def test_the_two_sided_integral_gives_the_posterior():
     close(posterior, ct.smooth(model, data, at=[t]).probs[0], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_rows_log_likelihoods_is_the_posterior():
     model = ct.Model(erlang().chain, ct.Given(), initial=INITIAL)
     data = ct.Data(TIMES, normal_log_likelihoods(VALUES, [0, 1, 2], 0.5))

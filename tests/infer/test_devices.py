@@ -14,6 +14,8 @@ from tests.conftest import ROOT
 from . import on_devices
 from .examples import close
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def alone():

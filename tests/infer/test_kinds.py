@@ -28,6 +28,7 @@ BUDGET = 1e-6 * len(TIMES)
 LOGS = normal_log_likelihoods(VALUES, [0, 1, 2], 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -61,6 +62,7 @@ def test_watched_gaps_exact_jumps_and_an_elapsed_stay():
     close(filtered.probs[-1], mass @ phases.member / mass.sum(), 1e-5)
 
 
+@pytest.mark.slow
 def test_waits_that_depend_on_the_destination():
     """The oracle splits state 0 in two, by where it will lead."""
     laws = [{1: ct.Gamma(shape=2, scale=0.2), 2: ct.Gamma(shape=3, scale=0.6)}]
@@ -75,6 +77,7 @@ def test_waits_that_depend_on_the_destination():
     close(smoothed.probs, answer.smoothed @ np.eye(3)[owner], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_markov_chain_by_either_method_with_every_kind_of_row():
     random, rows = np.random.default_rng(1), 120
     subjects = random.integers(0, 25, rows)
@@ -150,6 +153,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "exact"), LAWS.values(), ids=LAWS)
 def test_two_stays_against_a_convolution(law, exact):
     def second_stay(quantile):
@@ -185,6 +189,7 @@ def test_a_phase_type_law_and_a_mixture():
     close(ct.log_likelihood(three_states(laws), short_record()), expected, BUDGET)
 
 
+@pytest.mark.slow
 def test_many_subjects_of_unequal_length():
     random = np.random.default_rng(2)
     lengths = np.append(random.integers(1, 9, 150), 70)
@@ -218,6 +223,7 @@ def test_an_equilibrium_start_with_a_power_law():
     close(found, np.log(remaining.cdf(30) - remaining.cdf(1)), 3e-6)
 
 
+@pytest.mark.slow
 def test_an_exact_death_after_singular_competing_hazards():
     """Well, then dead at exactly 2: at once, or by way of an illness at any time before."""
     edges = {(0, 1): (0.6, 2), (0, 2): (1.5, 4), (1, 2): (0.3, 1)}

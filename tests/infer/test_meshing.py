@@ -54,7 +54,8 @@ def test_lists_that_have_no_mesh(data):
         ct.make_mesh([weibull(), 3], data)
 
 
-@pytest.mark.parametrize("start", ["entry", pytest.param("equilibrium", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["entry", "equilibrium"])
 def test_the_estimate_is_never_far_under_the_error(data, start):
     random, failures = np.random.default_rng(1), 0
     mesh = ct.make_mesh(alike(1.5, 1.0, start=start), data)

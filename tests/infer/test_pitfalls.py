@@ -128,11 +128,13 @@ def test_the_clock_runs_from_entry(rows, options, start, expected):
     close(ct.log_likelihood(model, ct.Data(rows[0], list(rows[1]), **options)), expected, 2e-6)
 
 
+@pytest.mark.slow
 def test_far_into_the_tail():
     value = ct.log_likelihood(one_way(ct.Gamma(shape=2, scale=1)), ct.Data([0, 800], ["A", "A"]))
     close(value, -800 + math.log(801), 2e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_gamma_shape():
     data = ct.Data([0, 1], ["A", "A"])
     mesh = ct.make_mesh(one_way(ct.Gamma(shape=2, scale=1)), data)
@@ -144,6 +146,7 @@ def test_derivatives_in_a_gamma_shape():
     close(both, [[-0.306853, 0.375389], [0.375389, -0.419703]], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "slope"), [(ct.Gamma(shape=1, scale=1), 1), (ct.Weibull(shape=0.5, scale=1), 0.5)]
 )

@@ -21,6 +21,7 @@ def differences(function, at, step=1e-5):
     return np.stack([(function(at + h) - function(at - h)) / (2 * step) for h in steps], -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [erlang, weibull])
 def test_gradients_and_hessians_for_shapes_from_a_fifth_to_a_hundred(build):
     data = short_record()
@@ -50,6 +51,7 @@ def test_gradients_and_hessians_for_shapes_from_a_fifth_to_a_hundred(build):
             np.testing.assert_allclose(found, expected, 1e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_equilibrium_start_ignores_the_cells_that_fill_a_chunk():
     def model(scales):
         return erlang(scales=scales, start="equilibrium")
@@ -61,6 +63,7 @@ def test_the_gradient_of_an_equilibrium_start_ignores_the_cells_that_fill_a_chun
     close(found, exact, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [markov, erlang])
 def test_the_gradient_of_every_current(build):
     data, at, scales = short_record(), np.array([0.2, 1.7, 3.9]), np.array([0.5, 0.3, 0.2])
@@ -112,6 +115,7 @@ def test_markov_derivatives_to_second_order_in_reverse_mode():
     np.testing.assert_allclose(hessian, differences(gradient, scales, 1e-7), 1e-5, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_long_record_crosses_its_chunks():
     random = np.random.default_rng(0)
     data = ct.Data(np.cumsum(random.gamma(2, 0.25, 2500)), random.normal(1, 1, 2500))
@@ -135,6 +139,7 @@ def test_vmap_over_models_and_over_data():
     close(found, expected, 1e-6 * len(TIMES))
 
 
+@pytest.mark.slow
 def test_traced_times():
     def value(times):
         data = ct.Data(times, VALUES)
@@ -146,6 +151,7 @@ def test_traced_times():
     close(slope, exact, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_the_error_falls_at_twice_the_order(order):
     times = np.arange(5) * 0.6
@@ -158,6 +164,7 @@ def test_the_error_falls_at_twice_the_order(order):
     assert np.log(errors[0] / errors[1]) / np.log(8 / 5) == pytest.approx(2 * order, abs=0.35)
 
 
+@pytest.mark.slow
 def test_smoothing_at_any_times_jits_and_differentiates():
     data, at = short_record(), np.array([1.0, 2.1, 4.5])
     mesh = ct.make_mesh(erlang(), data)
@@ -175,6 +182,7 @@ def test_smoothing_at_any_times_jits_and_differentiates():
     close(slope, differences(exact, scales)[0, 1], 1e-5)
 
 
+@pytest.mark.slow
 def test_float32():
     random = np.random.default_rng(0)
     times, values = 1e6 + np.cumsum(random.gamma(2, 0.25, 200)), random.normal(1, 1, 200)
@@ -210,6 +218,7 @@ def test_a_mesh_for_other_data_is_refused():
             ct.log_likelihood(erlang(), other, mesh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_lowering_for_cuda(x64):
     verbs = (

@@ -13,9 +13,9 @@ from scipy.interpolate import CubicSpline
 
 import ctsmc_jax as ct
 from ctsmc_jax._fit.parameters.free import Layout
-from ctsmc_jax._model.parameters.catalogue import flatten
-from ctsmc_jax._model.regression import at_covariates
-from ctsmc_jax._model.trend import trend_terms
+from ctsmc_jax._model.covariates.regression import at_covariates
+from ctsmc_jax._model.covariates.trend import trend_terms
+from ctsmc_jax._model.parameters.slots import flatten
 
 RATES = np.array([[0, 0.5, 0.2], [0.3, 0, 0.4], [0, 0, 0]])
 MARKOV = ct.Chain.from_generator(RATES, states=["well", "ill", "dead"])

@@ -111,7 +111,8 @@ def scanned(model, gaps, values):
     return jax.lax.scan(step, first, (gaps, values[1:]))[0].log_likelihood
 
 
-@pytest.mark.parametrize("make", [markov, pytest.param(weibull, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [markov, weibull])
 def test_gradients_under_scan_and_vmap(make):
     gaps, values = np.diff(TIMES) * np.array([[1.0], [2.5]]), np.stack([VALUES, VALUES[::-1]])
 
@@ -142,6 +143,7 @@ def test_lowering_for_cuda():
     assert "callback" not in text.mlir_module()
 
 
+@pytest.mark.slow
 def test_impossible_rows():
     model = ct.Model(ct.Chain.from_generator([[0, 1], [0, 0]]))
     state = online.update(model, online.start(model, 1), 1.0, 0)

@@ -9,6 +9,7 @@ from ..oracles.phases import solve_model
 from .examples import BOUNDARIES, FIELDS, TIMES, VALUES, close, erlang, record, series
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_the_papers_accuracy_on_a_fifth_of_the_points(seed):
     key = jax.random.key(seed)

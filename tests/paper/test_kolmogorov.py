@@ -19,6 +19,7 @@ def test_the_erlang_case():
     close(ct.kolmogorov.backward(model, data, 2e-3).beta, beta, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["after", "before"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_alpha_and_beta_on_each_side_of_a_row(boundary, side):

@@ -44,6 +44,7 @@ def test_boundary_conditions(method, boundary):
     check(solve(model, record()), solve_model(model, TIMES, VALUES), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "kolmogorov"])
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**32), boundary=st.sampled_from(sorted(BOUNDARIES)))

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._infer.devices import sum_over_processes
-from ..._model.parameters.catalogue import Parameter
 from ..._model.parameters.naming import listed
+from ..._model.parameters.slots import Parameter
 from ..parameters.links import LINKS, SCALE_OF_SUPPORT, differences, standard_errors
 from .curvature import FAR
 from .objective import Objective

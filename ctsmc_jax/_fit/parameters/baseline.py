@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import AnyArray, module_of
-from ..._model.centre import absorbs_factors, with_hazards_times
 from ..._model.channels import transitions
+from ..._model.covariates.centre import absorbs_factors, with_hazards_times
+from ..._model.covariates.regression import PARTS, moved_part, regressors
 from ..._model.family import replace
 from ..._model.model import Model
-from ..._model.parameters.catalogue import flatten
-from ..._model.regression import PARTS, moved_part, regressors
+from ..._model.parameters.slots import flatten
 from .free import Layout
 
 Vector = Float[np.ndarray, " free"]

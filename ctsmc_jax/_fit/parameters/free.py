@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._arrays import AnyArray, is_traced
 from ..._errors import ModelError
 from ..._model.model import Model, require_model
-from ..._model.parameters.catalogue import Catalogue, Parameter, unflatten
+from ..._model.parameters.catalogue import Catalogue
 from ..._model.parameters.naming import as_names, listed, matches, select
+from ..._model.parameters.slots import Parameter, unflatten
 from ..._model.values import as_floats
 from .covariances import check_held, free_forms
 from .recipe import Recipe

@@ -23,7 +23,7 @@ from ..._model.emissions.clusters import Sample
 from ..._model.family import replace
 from ..._model.graph import shortest_ways
 from ..._model.model import Model
-from ..._model.parameters.catalogue import flatten
+from ..._model.parameters.slots import flatten
 from ..._model.waiting import Waiting
 from ..parameters.free import Layout
 from ..processes import mean_over_processes, pooled

@@ -12,9 +12,9 @@ from ..._data.labels import as_number, describe_visit, listing, match, quote, su
 from ..._data.table import Data, replace
 from ..._errors import DataError
 from ..._model import family
+from ..._model.covariates.regression import covariates_of, regressors
+from ..._model.covariates.trend import trend_names
 from ..._model.model import Model, with_known_levels
-from ..._model.regression import covariates_of, regressors
-from ..._model.trend import trend_names
 
 
 def indicator_names(name: str, data: Data) -> list[str]:

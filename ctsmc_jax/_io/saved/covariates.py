@@ -3,10 +3,10 @@
 from typing import Any
 
 from ..._errors import ModelError
-from ..._model.effects import chosen_edges
+from ..._model.covariates.effects import chosen_edges
+from ..._model.covariates.trend import Trend
 from ..._model.family import replace
 from ..._model.model import Model
-from ..._model.trend import Trend
 from .values import entries, expect, read_number, read_numbers, write_numbers
 
 COVARIATE_KEYS = ("centre", "transitions", "regression", "trend")

@@ -1,35 +1,23 @@
-"""Every number in a model that could be estimated, with its name and its constraint.
-
-A model's float arrays are laid end to end, and a *slot* is a place in that vector. Two kinds of
-slot hold a rate instead of what the model keeps there: the `jump` of a Markov chain, and the
-diagonal of a phase-type generator, which holds the rate of ending.
-"""
+"""Every number in a model that could be estimated, with its name and its constraint."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from ..._arrays import AnyArray
-from ..._errors import ModelError
 from ..chains import Chain, CompetingRisks
 from ..channels import is_markov, transitions
-from ..effects import Limits, acts_on
+from ..covariates.effects import Limits, acts_on
+from ..covariates.regression import Target
 from ..family import Declared, Family, declarations, is_built_in
-from ..regression import Target
 from ..waiting import Waiting
+from .slots import Parameter, Total, flatten, unflatten
+from .supports import check_support, declared_support, guess_support
 
-SUPPORTS = ("real", "positive", "probability", "simplex", "fixed")
-# Without a declared support, these names decide it for the fields of a user's own class.
-_LOCATIONS = ("mu", "mean", "loc", "location", "intercept", "slope", "drift")
-_SPREADS = ("sd", "sigma", "scale", "variance", "rate", "shape", "concentration", "df")
 _RATIOS = {"real": "", "probability": "odds ratio", "simplex": "odds ratio"}
-
-Tree = TypeVar("Tree")
 
 
 class Parts(NamedTuple):
@@ -42,67 +30,6 @@ class Parts(NamedTuple):
     regression: None = None
     targets: tuple[()] = ()
     limits: tuple[()] = ()
-
-
-class Parameter(NamedTuple):
-    """One number of a model.
-
-    Attributes:
-        name: As the summary prints it.
-        path: The attribute of the model that holds it.
-        row: Slots with the same row are probabilities that sum to 1.
-        reference: Whether it is the natural one to take its row's odds against.
-        role: What decides its unit and its limits: "effect", "coefficient", "sd", "shape",
-            "scale", "covariance", "own" or "".
-        source: The covariate of an effect or a coefficient, the column of readings that an sd
-            describes, or the slot of the shape that goes with a scale.
-        gauges: Slots whose size, to the `power`, is its natural unit.
-        state: The state that is left, for the parameter of a law that competes with others.
-        ratio: What the exponential of a coefficient on it is called; "" if it is a difference.
-    """
-
-    name: str
-    path: str
-    slot: int
-    support: str
-    row: int | None = None
-    reference: bool = False
-    role: str = ""
-    source: str | int | None = None
-    gauges: tuple[int, ...] = ()
-    state: Hashable = None
-    ratio: str = ""
-
-    @property
-    def is_slope(self) -> bool:
-        """Whether it multiplies a covariate."""
-        return self.role in ("effect", "coefficient")
-
-    power: float = 1.0
-
-
-class Total(NamedTuple):
-    """Rates whose sum, times `sign`, belongs in `slot`. If positive, they become its shares."""
-
-    slot: int
-    members: tuple[int, ...]
-    sign: int
-
-
-def flatten(model: Any) -> Float[np.ndarray, " slot"]:
-    leaves = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))
-    return np.concatenate([np.zeros(0), *(np.asarray(leaf, float).ravel() for leaf in leaves)])
-
-
-def unflatten(like: Tree, flat: Float[AnyArray, " slot"]) -> Tree:
-    """A model of the same structure, with these numbers. Nothing is checked."""
-    leaves, structure = jax.tree.flatten(like)
-    end = 0
-    for place, leaf in enumerate(leaves):
-        if eqx.is_inexact_array(leaf):
-            start, end = end, end + leaf.size
-            leaves[place] = flat[start:end].reshape(leaf.shape)
-    return jax.tree.unflatten(structure, leaves)
 
 
 class Catalogue:
@@ -209,7 +136,7 @@ class Catalogue:
         variances = {k for k, v in declarations(type(family)).items() if v.support == "covariance"}
         # With fewer axes than it may have, it is shared by the states.
         axes = family._axis_labels(self._states) if slots.ndim == max(known.ndim) else ()
-        for index, found in self._array(slots, name, path, _support(known), axes):
+        for index, found in self._array(slots, name, path, declared_support(known), axes):
             labels = [axis[i] for axis, i in zip(axes, index, strict=False)]
             source = beside(known.source, index) if known.source else None
             yield found._replace(
@@ -281,8 +208,12 @@ class Catalogue:
                 continue
             leaf = field.name + jax.tree_util.keystr(keys)
             name = prefix + leaf + place
-            support = stated or self._supports.get(name) or _guess(family, leaf, self.values[slots])
-            _check_support(name, support, self.values[slots])
+            support = (
+                stated
+                or self._supports.get(name)
+                or guess_support(family, leaf, self.values[slots])
+            )
+            check_support(name, support, self.values[slots])
             for _, found in self._array(slots, name, f"{path}.{leaf}", support):
                 yield found._replace(role="own", source=name)
 
@@ -300,36 +231,9 @@ class Catalogue:
                 yield index, Parameter(name + place, path, slot, support, row)
 
 
-def _support(known: Declared) -> str:
-    return "positive" if known.support == "non-negative" else known.support
-
-
 def _ratio(family: Family, known: Declared) -> str:
     if not isinstance(family, Waiting):
         return ""
     if known.support == "real":
         return "time ratio" if known.role == "log scale" else ""
     return {1: "time ratio", -1: "hazard ratio"}.get(known.time_power, "")
-
-
-def _guess(family: Family, field: str, values: np.ndarray) -> str:
-    """The support of a field that a user's class inherits, or else the one its name implies."""
-    if known := declarations(type(family)).get(field):
-        return _support(known)
-    if isinstance(family, Waiting):
-        positive = field not in _LOCATIONS and not field.startswith("log_") and "." not in field
-    else:
-        positive = field in _SPREADS
-    return "positive" if positive and np.all(values > 0) else "real"
-
-
-def _check_support(name: str, support: str, values: np.ndarray) -> None:
-    if support not in SUPPORTS:
-        raise ModelError(f"{name} declares the support {support!r}; use one of {SUPPORTS}")
-    valid = np.isfinite(values).all() or support == "fixed"
-    if support in ("positive", "probability", "simplex"):
-        valid &= np.all(values >= 0) and (support != "probability" or np.all(values < 1))
-    if support == "simplex":
-        valid &= np.ndim(values) > 0 and np.allclose(values.sum(-1), 1)
-    if not valid:
-        raise ModelError(f"{name} is {values}, outside its support {support!r}; start it inside")

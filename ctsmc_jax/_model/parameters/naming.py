@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..._errors import ModelError
-from .catalogue import Parameter
+from .slots import Parameter
 
 _LISTED = 12
 

@@ -13,11 +13,12 @@ from ..._arrays import is_traced
 from ..._errors import ModelError
 from ..chains import Chain
 from ..channels import is_markov
+from ..covariates.regression import LINKS, PARTS, Target
 from ..labels import distinct_labels
-from ..regression import LINKS, PARTS, Target
 from ..values import as_floats
-from .catalogue import Catalogue, Parameter, Parts
+from .catalogue import Catalogue, Parts
 from .naming import listed, matches, select
+from .slots import Parameter
 
 MAX_COEFFICIENTS = 20_000
 

@@ -15,9 +15,9 @@ from ..._infer.query import log_ratios, of_regression
 from ..._infer.regressed import part_at
 from ..._mesh.stops import columns_of, visit_covariates
 from ..._model.chains import AnyChain
+from ..._model.covariates.trend import trend_names, trend_terms
 from ..._model.logspace import floats
 from ..._model.model import Model
-from ..._model.trend import trend_names, trend_terms
 
 
 class Conditions(eqx.Module):

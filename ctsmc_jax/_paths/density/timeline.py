@@ -11,9 +11,9 @@ from ..._arrays import AnyArray, to_numpy
 from ..._data.table import Data
 from ..._engine.quadrature import gauss
 from ..._infer.query import log_ratios, of_regression
+from ..._model.covariates.regression import regressors
+from ..._model.covariates.trend import is_smooth, trend_terms
 from ..._model.model import Model
-from ..._model.regression import regressors
-from ..._model.trend import is_smooth, trend_terms
 from ..batches import Tables, exp, leading, module_for, only
 from ..stays import Points
 from .conditions import Conditions, trend_columns

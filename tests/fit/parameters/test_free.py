@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import ctsmc_jax as ct
 from ctsmc_jax._fit.parameters.free import Layout
-from ctsmc_jax._model.parameters.catalogue import flatten
+from ctsmc_jax._model.parameters.slots import flatten
 from tests.fit.examples import TRUTH
 
 PHASES = ct.PhaseType(initial=[0.4, 0.6], generator=[[-2, 2], [0.5, -1]])

@@ -49,6 +49,7 @@ def test_an_emission_with_static_fields_is_fitted():
     assert (fit.model.emission.unit, fit.model.emission.width) == ("mm", 2)
 
 
+@pytest.mark.slow
 def test_a_law_with_a_static_field_is_fitted():
     stays = np.array([0.5, 1, 2, 1.5])
     times, subjects = np.c_[0 * stays, stays].ravel(), np.arange(4).repeat(2)

@@ -39,6 +39,7 @@ def agree_in_float32(function, log_ratios):
             close(both(log_ratio, 0.0), (middle, (high - low) / 0.06), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_in_float32():
     with jax.enable_x64(False):
         data = record()

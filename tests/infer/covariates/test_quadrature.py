@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 import ctsmc_jax as ct
 from ctsmc_jax._infer.matching.pair import matched
 from ctsmc_jax._infer.scores import Scorer
-from ctsmc_jax._model.parameters.catalogue import flatten, unflatten
+from ctsmc_jax._model.parameters.slots import flatten, unflatten
 
 from ...conftest import slow_but
 from ...oracles import illness

@@ -17,7 +17,7 @@ from ctsmc_jax._cli.sections import Section
 from ctsmc_jax._fit.parameters.free import Layout
 from ctsmc_jax._fit.starts.rates import from_data
 from ctsmc_jax._model.emissions import EMISSIONS
-from ctsmc_jax._model.parameters.catalogue import flatten
+from ctsmc_jax._model.parameters.slots import flatten
 from tests.conftest import slow_but
 
 MEANS, COVS = np.array([[0, 0, 1], [3, -2, 1.0]]), np.array([np.eye(3) + 0.6, np.eye(3) - 0.3])

@@ -185,6 +185,7 @@ def test_phase_type_has_the_curvature_of_the_gamma_law_that_it_equals():
     np.testing.assert_allclose(found[:8], expected[:8], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_phase_type_hazard_has_two_derivatives_at_the_least_ages_in_float32():
     def hazard(log_rate, age):
         generator = jnp.exp(log_rate) * jnp.array([[-2, 1.5], [0, -1]])
@@ -310,6 +311,7 @@ def test_a_users_numbers_become_parameters_unless_they_are_counts():
     assert repr(Steps(1, 3)) == "Steps(rate=1, count=3, name='steps')"
 
 
+@pytest.mark.slow
 def test_a_subclass_with_another_survival_does_not_inherit_closed_forms():
     class Faster(ct.Exponential):
         def log_survival(self, age):

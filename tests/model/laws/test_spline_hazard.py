@@ -14,7 +14,7 @@ from scipy import integrate, optimize
 from scipy.interpolate import BSpline
 
 import ctsmc_jax as ct
-from ctsmc_jax._model.parameters.catalogue import flatten, unflatten
+from ctsmc_jax._model.parameters.slots import flatten, unflatten
 from tests.conftest import slow_but
 from tests.fit.examples import exact_deaths
 

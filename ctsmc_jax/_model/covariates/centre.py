@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import AnyArray, is_traced, module_of, to_numpy
-from .._errors import ModelError
-from .chains import AnyChain, CompetingRisks
-from .channels import channels
-from .family import replace
+from ..._arrays import AnyArray, is_traced, module_of, to_numpy
+from ..._errors import ModelError
+from ..chains import AnyChain, CompetingRisks
+from ..channels import channels
+from ..family import replace
 
 
 class Centre(Mapping[str, float]):

@@ -7,24 +7,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._arrays import namespace
-from .._data.frames import to_frame
-from .._data.table import Data
-from .._engine.layout.page import Page
-from .._engine.method import Inputs, Method
-from .._engine.sweeps import Sums
-from .._errors import ModelError
-from .._mesh.comparison import Outcome
-from .._mesh.mesh import Mesh
-from .._mesh.stops import make_record, read_at
-from .._model.model import Model
-from .kernels import filtered, ratio
+from ..._arrays import namespace
+from ..._data.frames import to_frame
+from ..._data.table import Data
+from ..._engine.layout.page import Page
+from ..._engine.method import Inputs, Method
+from ..._engine.sweeps import Sums
+from ..._errors import ModelError
+from ..._mesh.comparison import Outcome
+from ..._mesh.mesh import Mesh
+from ..._mesh.stops import make_record, read_at
+from ..._model.model import Model
+from ..kernels import filtered, ratio
+from ..matching.pair import matched
+from ..query import jump_probabilities, under_covariates
+from ..solve import solve
+from ..sweeper import Sweeper
 from .marginals import possible_subjects
-from .matching.pair import matched
-from .query import jump_probabilities, under_covariates
 from .results import OverTime, at_places, places
-from .solve import solve
-from .sweeper import Sweeper
 
 if TYPE_CHECKING:
     import pandas as pd

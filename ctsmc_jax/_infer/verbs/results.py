@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from .._arrays import AnyArray, namespace
-from .._data.labels import Labels
-from .._data.table import Data
-from .._mesh.stops import Record
-from .._model.model import Model
-from .solve import delivered
+from ..._arrays import AnyArray, namespace
+from ..._data.labels import Labels
+from ..._data.table import Data
+from ..._mesh.stops import Record
+from ..._model.model import Model
+from ..solve import delivered
 
 
 class Places(eqx.Module):

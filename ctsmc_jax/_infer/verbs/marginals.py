@@ -7,21 +7,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._arrays import AnyArray, is_traced, namespace
-from .._data.frames import state_columns, to_frame
-from .._data.labels import describe_visit
-from .._data.table import Data
-from .._errors import DataError
-from .._mesh.comparison import Outcome
-from .._mesh.mesh import Mesh
-from .._mesh.stops import Record, make_record, read_at
-from .._model.model import Model
-from .kernels import filtering, smoothing
+from ..._arrays import AnyArray, is_traced, namespace
+from ..._data.frames import state_columns, to_frame
+from ..._data.labels import describe_visit
+from ..._data.table import Data
+from ..._errors import DataError
+from ..._mesh.comparison import Outcome
+from ..._mesh.mesh import Mesh
+from ..._mesh.stops import Record, make_record, read_at
+from ..._model.model import Model
+from ..kernels import filtering, smoothing
+from ..matching.pair import matched
+from ..possible import require_possible
+from ..solve import delivered, solve
 from .likelihood import total
-from .matching.pair import matched
-from .possible import require_possible
 from .results import OverTime, at_places, places
-from .solve import delivered, solve
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,21 +12,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from .._arrays import is_traced
-from .._data.frames import to_frame
-from .._data.labels import Labels
-from .._data.table import Data
-from .._errors import AccuracyError, ModelError
-from .._mesh.comparison import Outcome, Totals
-from .._mesh.mesh import Mesh, require_mesh, tol_of
-from .._mesh.stops import make_record
-from .._model.model import Model
-from .kernels import smoothing
-from .matching.pair import matched
-from .possible import require_possible
-from .precision import check_tol, on_host, widened
-from .solve import checked_division, choose, delivered, host_problem, plan
-from .sweeper import Sweeper
+from ..._arrays import is_traced
+from ..._data.frames import to_frame
+from ..._data.labels import Labels
+from ..._data.table import Data
+from ..._errors import AccuracyError, ModelError
+from ..._mesh.comparison import Outcome, Totals
+from ..._mesh.mesh import Mesh, require_mesh, tol_of
+from ..._mesh.stops import make_record
+from ..._model.model import Model
+from ..kernels import smoothing
+from ..matching.pair import matched
+from ..possible import require_possible
+from ..precision import check_tol, on_host, widened
+from ..solve import checked_division, choose, delivered, host_problem, plan
+from ..sweeper import Sweeper
 
 if TYPE_CHECKING:
     import pandas as pd

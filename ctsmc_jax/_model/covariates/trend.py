@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import AnyArray, is_traced, namespace
-from .._errors import ModelError
+from ..._arrays import AnyArray, is_traced, namespace
+from ..._errors import ModelError
 
 MAX_KNOTS = 256
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._arrays import AnyArray, module_of
+from ..._arrays import AnyArray, module_of
+from ..family import replace
 from .centre import from_centre
-from .family import replace
 
 # A `Model`, which imports this file.
 Regressed = TypeVar("Regressed", bound=Any)

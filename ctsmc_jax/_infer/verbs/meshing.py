@@ -10,21 +10,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import float_dtype, is_staging, is_traced, namespace
-from .._data.table import Data
-from .._errors import AccuracyError, ModelError
-from .._mesh.comparison import Totals, row_error
-from .._mesh.mesh import Mesh, of_higher_order, require_mesh
-from .._mesh.serving import serve
-from .._mesh.stops import make_record
-from .._mesh.suiting import share_first_guess
-from .._model.model import Model
-from .kernels import Kernel, filtering
-from .matching.pair import matched
-from .precision import check_tol, on_host, widened
-from .query import make_query
-from .scenario import Covariates, scenarios
-from .solve import choose, delivered, host_problem, in_a_program, plan, require_concrete, solve
+from ..._arrays import float_dtype, is_staging, is_traced, namespace
+from ..._data.table import Data
+from ..._errors import AccuracyError, ModelError
+from ..._mesh.comparison import Totals, row_error
+from ..._mesh.mesh import Mesh, of_higher_order, require_mesh
+from ..._mesh.serving import serve
+from ..._mesh.stops import make_record
+from ..._mesh.suiting import share_first_guess
+from ..._model.model import Model
+from ..kernels import Kernel, filtering
+from ..matching.pair import matched
+from ..precision import check_tol, on_host, widened
+from ..query import make_query
+from ..scenario import Covariates, scenarios
+from ..solve import choose, delivered, host_problem, in_a_program, plan, require_concrete, solve
 
 # A mesh that was refined for one model is checked again for the others, this often at most.
 _MOST_PASSES = 4

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_traced
-from .._errors import ModelError
-from .chains import AnyChain
-from .channels import transitions
-from .labels import Label, distinct_labels, edge_index
+from ..._arrays import is_traced
+from ..._errors import ModelError
+from ..chains import AnyChain
+from ..channels import transitions
+from ..labels import Label, distinct_labels, edge_index
+from ..values import as_floats
 from .trend import Trend, trend_names
-from .values import as_floats
 
 MAX_COVARIATES = 1024
 # Covariates times states squared.

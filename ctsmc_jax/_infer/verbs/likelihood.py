@@ -3,15 +3,15 @@
 from jax import Array
 from jaxtyping import Float
 
-from .._data.table import Data
-from .._mesh.comparison import Outcome
-from .._mesh.mesh import Mesh
-from .._mesh.stops import make_record
-from .._model.model import Model
-from .kernels import likelihood
-from .matching.pair import matched
-from .problem import weighted_total
-from .solve import delivered, solve
+from ..._data.table import Data
+from ..._mesh.comparison import Outcome
+from ..._mesh.mesh import Mesh
+from ..._mesh.stops import make_record
+from ..._model.model import Model
+from ..kernels import likelihood
+from ..matching.pair import matched
+from ..problem import weighted_total
+from ..solve import delivered, solve
 
 
 def total(outcome: Outcome, data: Data) -> Float[Array, ""]:

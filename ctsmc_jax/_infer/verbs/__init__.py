@@ -1,0 +1,1 @@
+"""The public calls that sweep a model over data, and their results."""
