@@ -21,5 +21,11 @@ def _is_field(app, what, name, member, skip, options):
     return skip or type(member).__name__ == "_tuplegetter"
 
 
+def _without_types(app, what, name, member, options, lines):
+    """Array shapes would be read as markup."""
+    lines[:] = [line for line in lines if not line.startswith(":vartype")]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", _without_types, priority=900)
     app.connect("autodoc-skip-member", _is_field)

@@ -225,7 +225,7 @@ def discrete(model: Model, data: Data, step: float) -> Solution:
     """The classical hidden semi-Markov model on an even grid, forward and backward.
 
     Each stay is rounded up to whole steps and each row moves to the nearest point, so the error
-    is of first order in `step`, and the time grows with 1 / `step`².
+    is of first order in `step`, and the time grows with `1 / step**2`.
 
     Args:
         model: The model, with no regression or trend.

@@ -31,7 +31,7 @@ DAMPING = 1e-4
 
 
 class MemoryKernel(NamedTuple):
-    """κ(t) = `regular`(t) + `delta` × δ(t).
+    """The kernel `regular(t) + delta * δ(t)`.
 
     Attributes:
         regular: The part that is a function, at each age.

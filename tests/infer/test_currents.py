@@ -49,7 +49,7 @@ def test_integrated_posterior_currents_give_the_posterior():
         (np.reshape(rate, (*nodes.shape, 3)) * weights[..., None]).sum(1)
         for rate in (currents.posterior_in, currents.posterior_out)
     )
-    close(smoothed.probs[0] + np.cumsum(entered - left, 0), smoothed.probs[1:], 1e-5)
+    close(smoothed.probs[:1] + np.cumsum(entered - left, 0), smoothed.probs[1:], 1e-5)
     close(entered.sum(0), smoothed.expected_jumps[0].sum(0), 1e-5)
     close(left.sum(0), smoothed.expected_jumps[0].sum(1), 1e-5)
 
@@ -97,7 +97,7 @@ def test_expected_times_and_jumps(model):
     jumps = (weights * currents.forward_out.T) @ currents.backward_in * JUMP
     close(smoothed.expected_jumps[0], jumps, 1e-5)
     counts = ct.jump_counts(model, short_record()).probs[0]
-    close(counts @ np.arange(len(counts)), jumps.sum(), 5e-5)
+    close(np.average(range(len(counts)), weights=counts), jumps.sum(), 5e-5)
     close(counts.sum(), 1, 2e-6)
 
 

@@ -20,7 +20,7 @@ JUMP = np.array([[0, 0.5, 0.5], [1, 0, 0], [0, 1, 0]])
 
 def offset(law, log_ratio, extra=0.0):
     """The same process at the covariate 1, whatever `log_ratio` is."""
-    effect = (log_ratio * jnp.asarray(JUMP > 0)).at[0, 1].add(extra)
+    effect = (log_ratio * jnp.where(JUMP > 0, 1.0, 0.0)).at[0, 1].add(extra)
     chain = ct.Chain(JUMP, [LAWS[law](log_ratio)] * 3)
     emission = ct.Normal(mean=[0, 1, 2], sd=1)
     return ct.Model(chain, emission, initial=[0.5, 0.3, 0.2], effects={"year": effect})
