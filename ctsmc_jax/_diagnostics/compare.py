@@ -77,4 +77,4 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
         )
     from scipy import special
 
-    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)), warning)
+    return LikelihoodRatio(float(statistic), df, float(special.chdtrc(df, statistic)), warning)

@@ -45,6 +45,10 @@ class Interval(NamedTuple):
     lower: Values
     upper: Values
 
+    def __repr__(self) -> str:
+        shown = (np.array2string(np.asarray(each), precision=6, separator=", ") for each in self)
+        return f"Interval({', '.join(map('{}={}'.format, self._fields, shown))})"
+
 
 def differences(
     function: Callable[[np.ndarray], Values], theta: np.ndarray, steps: np.ndarray
