@@ -11,6 +11,7 @@ import platform
 
 import jax
 
+from .inside import inside
 from .jax_peers import dynamax, jact
 from .parts import profile
 from .real_data import msm, weibull
@@ -20,7 +21,7 @@ from .whole import whole
 
 SECTIONS = {
     f.__name__: f
-    for f in (whole, short, curve, scale, msm, weibull, jact, dynamax, profile, largest)
+    for f in (whole, short, curve, scale, msm, weibull, jact, dynamax, inside, profile, largest)
 }
 
 

@@ -3,6 +3,7 @@
 import re
 import shlex
 
+import jax
 import pytest
 
 import ctsmc_jax as ct
@@ -25,7 +26,8 @@ def test_examples_run_in_order(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for number, example in enumerate(examples(PAGES[name]), 1):
-        exec(compile(example, f"{name}, example {number}", "exec"), namespace)
+        with jax.numpy_dtype_promotion("standard"):  # which optax needs
+            exec(compile(example, f"{name}, example {number}", "exec"), namespace)
     pyplot.close("all")
     assert namespace["ct"] is ct
     if name == "guide.md":

@@ -11,7 +11,7 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,11 +29,14 @@ _MOST_KEPT = 1 << 28
 _LOCK = threading.Lock()
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @functools.cache
 def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
     """A forked process has none of its parent's threads, so each has a pool of its own."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return concurrent.futures.ThreadPoolExecutor(max(cores or 1, jax.local_device_count()), "ctsmc")
+    return concurrent.futures.ThreadPoolExecutor(max(_cores(), jax.local_device_count()), "ctsmc")
 
 
 @contextlib.contextmanager
@@ -56,6 +59,35 @@ def in_background(work: Callable[[], Any]) -> concurrent.futures.Future:
 
     threading.Thread(target=run).start()
     return future
+
+
+def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """The function of every item, on all cores. The first goes alone, since it may compile."""
+    found, waiting = {}, list(enumerate(items))[::-1]
+
+    def work(most: int = len(items)) -> None:
+        try:
+            for _ in range(most):
+                if (item := _next(waiting)) is None:
+                    return
+                found[item[0]] = function(item[1])
+        except BaseException:
+            waiting.clear()
+            raise
+
+    work(1)
+    helpers = [in_background(work) for _ in range(min(_cores(), len(waiting)) - 1)]
+    work()
+    for helper in helpers:
+        helper.result()
+    return [found[index] for index in range(len(items))]
+
+
+def _next(waiting: list[Any]) -> Any:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
 
 
 @functools.lru_cache(maxsize=64)

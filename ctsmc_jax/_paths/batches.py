@@ -5,8 +5,7 @@ size, for one compiled program, and shared among the cores.
 """
 
 import functools
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -16,7 +15,7 @@ import numpy as np
 from .._arrays import AnyArray
 from .._compile import compiled
 from .._engine import elementary
-from .._engine.workers import in_background
+from .._engine.workers import each
 from .._infer.precision import on_host
 
 # Data of this many visits repay the compilation of a kernel.
@@ -114,36 +113,6 @@ def run(kernel: Callable[..., Any], large: bool, *arguments: Any) -> Any:
     with on_host():
         placed = jax.tree.map(lambda x: getattr(x, "placed", x), arguments, is_leaf=is_tables)
         return jax.tree.map(np.asarray, _program(kernel)(*placed))
-
-
-def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """The function of every item, on all cores. The first goes alone, since it may compile."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    found, waiting = {}, list(enumerate(items))[::-1]
-
-    def work(most: int = len(items)) -> None:
-        try:
-            for _ in range(most):
-                if (item := _next(waiting)) is None:
-                    return
-                found[item[0]] = function(item[1])
-        except BaseException:
-            waiting.clear()
-            raise
-
-    work(1)
-    helpers = [in_background(work) for _ in range(min(cores or 1, len(waiting)) - 1)]
-    work()
-    for helper in helpers:
-        helper.result()
-    return [found[index] for index in range(len(items))]
-
-
-def _next(waiting: list[Any]) -> Any:
-    try:
-        return waiting.pop()
-    except IndexError:
-        return None
 
 
 def filled(rows: np.ndarray, size: int) -> np.ndarray:

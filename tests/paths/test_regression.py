@@ -138,6 +138,6 @@ def test_simulations_and_samples_agree_with_the_sweeps(case):
     sampled = jax.vmap(lambda key: ct.sample(key, model, TIMES, **given))(keys)
     counts = (np.asarray(sampled[0])[..., None] == np.arange(3)).sum(axis=0)
     agree(counts, DRAWS, np.asarray(probs)[np.isin(BETWEEN, TIMES)])
-    for states, values in (paths.at(TIMES), data.values.reshape(DRAWS, -1)), sampled:
+    for states, values in (paths.at(TIMES), data.values.reshape(DRAWS, -1)), map(np.array, sampled):
         noise = np.ravel(values - states - 0.4 * DOSE * (states == 1))
         assert stats.kstest(noise, stats.norm(0, 0.5).cdf).pvalue > 1e-3

@@ -74,7 +74,7 @@ def test_a_covariate_that_changes_during_a_stay(build):
     if build is competing:
         chain = ct.CompetingRisks({edge: law for edge, law in chain.laws.items() if not edge[0]})
     else:
-        chain = ct.Chain(np.diag([1, 0, 0]) @ chain.jump, [chain.waiting[0], None, None])
+        chain = ct.Chain(np.diag([1.0, 0, 0]) @ chain.jump, [chain.waiting[0], None, None])
     model = ct.Model(chain, initial=[1, 0, 0], effects=EFFECTS)
     states = np.asarray(many(model, np.array([0, 0.4, 1.2]), {"dose": np.array([-1, 4, 0.0])})[0])
     exits, ratios = Exits(chain, 0), np.exp(np.outer([-1, 4], EFFECTS["dose"][0]))

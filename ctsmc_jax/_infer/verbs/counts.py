@@ -5,6 +5,8 @@ circle, that is the Fourier transform of P(n | data). A long record's count is c
 the transform is negligible at most angles, and the work stays nearly linear in the record.
 """
 
+import functools
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -16,6 +18,7 @@ from ..._arrays import is_traced
 from ..._data.frames import to_frame
 from ..._data.labels import Labels
 from ..._data.table import Data
+from ..._engine.workers import each
 from ..._errors import AccuracyError, ModelError
 from ..._mesh.comparison import Outcome, Totals
 from ..._mesh.mesh import Mesh, require_mesh, tol_of
@@ -39,7 +42,9 @@ _CHECKED, _AT_ONCE = np.array([0.02, 0.15, 0.8, 2.6]), 32
 # A share of the tolerance below which the transform is left out.
 _NEGLIGIBLE = 1e-3
 # The angle that gives a count's mean and variance, and the widest spread that is searched whole.
-_SMALL_ANGLE, _WIDEST_SPREAD = 1e-5, 3.5
+_SMALL_ANGLE, _WIDEST_SPREAD = 1e-4, 5.0
+# That variance has too few digits to tell a smaller lead. No count of that spread needs more room.
+_LEAST_LEAD, _WIDEST_WINDOW = 1e-5, 1000
 
 
 class JumpCounts(eqx.Module):
@@ -81,21 +86,29 @@ class JumpCounts(eqx.Module):
         )
 
 
+def _tilted(sweep: Sweeper, angles: Iterable[float]) -> list[Totals]:
+    """Side by side, since one subject's sweep takes only one core."""
+
+    def one(angle: float) -> Totals:
+        with np.errstate(all="ignore"):
+            return sweep.problem.totals(sweep(tilt=np.array(np.exp(1j * angle)))[0])
+
+    return each(one, list(angles))
+
+
 def _log_transform(sweep: Sweeper, angles: np.ndarray) -> tuple[Totals, np.ndarray]:
     """The untilted totals, and [angle, stop]: log E[z ** jumps so far | rows so far]."""
-    plain, *tilted = (
-        sweep.problem.totals(sweep(tilt=np.array(np.exp(1j * angle)))[0]) for angle in (0, *angles)
-    )
-    offset = np.cumsum([each.offset - plain.offset for each in tilted], axis=1)
+    plain, *tilted = _tilted(sweep, (0, *angles))
+    offset = np.cumsum([one.offset - plain.offset for one in tilted], axis=1)
     first = sweep.problem.query.stops.first
     begun = np.maximum.accumulate(np.where(first, np.arange(len(first)), 0))
     with np.errstate(all="ignore"):
-        logs = offset - offset[:, begun] + np.log([each.total / plain.total for each in tilted])
+        logs = offset - offset[:, begun] + np.log([one.total / plain.total for one in tilted])
     return plain._replace(total=plain.total.real), logs
 
 
-def _checking(sweep: Sweeper) -> Outcome:
-    plain, logs = _log_transform(sweep, _CHECKED)
+def _checking(angles: np.ndarray, sweep: Sweeper) -> Outcome:
+    plain, logs = _log_transform(sweep, angles)
     change = np.diff(np.nan_to_num(np.exp(logs)), axis=1, prepend=1)
     change *= ~sweep.problem.query.stops.first
     return Outcome(plain, np.concatenate([change.real, change.imag]).T, None)
@@ -135,20 +148,11 @@ class _Transform:
         return finer
 
 
-def _unfolded(
-    logs: Complex[np.ndarray, "angle subject"], least: np.ndarray, mean: np.ndarray
-) -> tuple[Float[np.ndarray, "subject count"], Float[np.ndarray, " subject"]]:
-    """The probabilities of a window of counts from `least`, and the mass that it may have missed.
-
-    Mass outside the window is folded into it, which shows at its edges and in its mean.
-    """
+def _unfolded(logs: Complex[np.ndarray, "angle subject"], least: np.ndarray) -> np.ndarray:
+    """`[subject, count]` from `least` on. Mass outside that window is folded into it."""
     size = 2 * len(logs) - 1
-    counts = least[:, None] + np.arange(size)
     folded = np.fft.irfft(np.nan_to_num(np.exp(logs)).conj().T, size)
-    probs = np.take_along_axis(folded, counts % size, 1)
-    edge = max(size // 9, 2)
-    outer = np.abs(probs[:, -edge:]).sum(1) + np.abs(probs[:, :edge]).sum(1) * (least > 0)
-    return probs, np.maximum(outer, np.abs((probs * counts).sum(1) - mean) / size)
+    return np.take_along_axis(folded, (least[:, None] + np.arange(size)) % size, 1)
 
 
 def _windows(transform: _Transform, tol: float) -> tuple[np.ndarray, np.ndarray]:
@@ -157,8 +161,12 @@ def _windows(transform: _Transform, tol: float) -> tuple[np.ndarray, np.ndarray]
     while (size := 3 * (2 * len(logs) - 1)) <= _MOST_ANGLES:
         logs = transform.tripled(logs, tol)
         least = np.maximum(np.round(transform.mean).astype(int) - size // 2, 0)
-        probs, missed = _unfolded(logs, least, transform.mean)
-        if (missed < tol)[transform.possible].all():
+        counts, probs = least[:, None] + np.arange(size), _unfolded(logs, least)
+        # What was folded in shows at the window's edges, and in its mean.
+        edge = max(size // 9, 2)
+        outer = np.abs(probs[:, -edge:]).sum(1) + np.abs(probs[:, :edge]).sum(1) * (least > 0)
+        shift = np.abs((probs * counts).sum(1) - transform.mean) / size
+        if (np.maximum(outer, shift) < tol)[transform.possible].all():
             return least, probs
     raise AccuracyError(
         f"the jump count is spread over more than {_MOST_ANGLES:,} values, which is the limit; "
@@ -166,7 +174,9 @@ def _windows(transform: _Transform, tol: float) -> tuple[np.ndarray, np.ndarray]
     )
 
 
-def _sweeper(model: Model, data: Data, mesh: Mesh | None, tol: float) -> Sweeper:
+def _sweeper(
+    model: Model, data: Data, mesh: Mesh | None, tol: float, for_modes: bool = False
+) -> Sweeper:
     """On the mesh if it serves, and else on cells that are checked for counts."""
     model, data = widened((model, data))
     record = make_record(model, data)
@@ -175,8 +185,11 @@ def _sweeper(model: Model, data: Data, mesh: Mesh | None, tol: float) -> Sweeper
         planner = plan(problem, data, record, tol)
         if planner.large:  # expected jumps in each gap are a check at a fifth of the price
             division = choose(problem, planner, smoothing, lean=True).division
+        elif for_modes:
+            check = functools.partial(_checking, _CHECKED[1:2])
+            division = choose(problem, planner, check, lean=True).division
         else:
-            division = choose(problem, planner, _checking).finer
+            division = choose(problem, planner, functools.partial(_checking, _CHECKED)).finer
     return Sweeper(problem, division, again=True)
 
 
@@ -240,24 +253,36 @@ def likeliest_counts(model: Model, data: Data, mesh: Mesh | None, tol: float) ->
     require_mesh(mesh, optional=True)
     tol = min(100 * tol, max(tol, 1e-4))
     with on_host(), np.errstate(all="ignore"):
-        sweep = _sweeper(model, data, mesh, tol)
-        query = sweep.problem.query
-
-        def transform(angle: float) -> Complex[np.ndarray, " subject"]:
-            totals = sweep.problem.totals(sweep(tilt=np.array(np.exp(1j * angle)))[0])
-            return np.bincount(query.stops.subject, totals.offset) + np.log(
-                totals.total[query.last_stop]
-            )
-
-        plain = transform(0)
-        near = np.nan_to_num(transform(_SMALL_ANGLE) - plain) / _SMALL_ANGLE
-        mean, spread = near.imag, np.sqrt(np.maximum(-2 * near.real / _SMALL_ANGLE, 0))
-        if spread.max() <= _WIDEST_SPREAD and np.isfinite(plain).all():
-            size = 2 * int(np.ceil(3 * spread.max())) + 5
-            least = np.maximum(np.round(mean).astype(int) - size // 2, 0)
-            logs = [plain, *(transform(2 * np.pi * k / size) for k in range(1, size // 2 + 1))]
-            probs, missed = _unfolded(np.array(logs) - plain, least, mean)
+        sweep = _sweeper(model, data, mesh, tol, for_modes=True)
+        plain, near = _at_the_ends(sweep, [0, _SMALL_ANGLE])
+        near = np.nan_to_num(near - plain) / _SMALL_ANGLE
+        mean, variance = near.imag, np.maximum(-2 * near.real / _SMALL_ANGLE, 0)
+        if variance.max() > _WIDEST_SPREAD**2 or not np.isfinite(plain).all():
+            return np.nan_to_num(_counts(sweep, data, tol)[0]).argmax(axis=1)
+        half = max(int(np.ceil(2.5 * np.sqrt(np.median(variance)))), 1)
+        modes, doubtful = np.zeros(len(mean), int), np.ones(len(mean), bool)
+        while True:
+            size, least = 2 * half + 1, np.maximum(np.round(mean).astype(int) - half, 0)
+            logs = _at_the_ends(sweep, 2 * np.pi * np.arange(1, half + 1) / size)
+            probs = _unfolded(np.vstack([plain, logs]) - plain, least)
+            modes[doubtful] = (least + probs.argmax(axis=1))[doubtful]
+            # Folding takes at least `size` from a count's squared distance to the window's middle.
+            second = variance + (mean - least - half) ** 2
+            folded = (second - probs @ np.arange(-half, half + 1) ** 2) / size
             lead = np.diff(np.sort(probs, axis=1)[:, -2:])[:, 0]
-            if (missed < np.maximum(lead, tol)).all():
-                return least + probs.argmax(axis=1)
-        return np.nan_to_num(_counts(sweep, data, tol)[0]).argmax(axis=1)
+            doubtful &= folded > np.maximum(lead, max(tol, _LEAST_LEAD))
+            if not doubtful.any() or size > _WIDEST_WINDOW:
+                return modes
+            half = 2 * half
+            sweep = Sweeper(sweep.problem, sweep.division, only=doubtful, again=True)
+
+
+def _at_the_ends(sweep: Sweeper, angles: Iterable[float]) -> Complex[np.ndarray, "angle subject"]:
+    """log E[exp(i angle n); rows]."""
+    query = sweep.problem.query
+    return np.array(
+        [
+            np.bincount(query.stops.subject, totals.offset) + np.log(totals.total[query.last_stop])
+            for totals in _tilted(sweep, angles)
+        ]
+    )

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._arrays import AnyArray
-from ..batches import each, filled, iterates, log, module_for, run
+from ..._engine.workers import each
+from ..batches import filled, iterates, log, module_for, run
 from ..density.joint import Factors, JointDensity, Spans
 from ..stays import Points, Stays, join, ragged
 
