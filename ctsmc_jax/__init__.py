@@ -20,7 +20,6 @@ if _typing.TYPE_CHECKING:
     from ._fit.parameters.free import unconstrain
     from ._fit.parameters.links import Interval
     from ._fit.result import Fit
-    from ._fit.summary import Summary
     from ._infer.devices import sum_over_processes
     from ._infer.verbs.counts import JumpCounts, jump_counts
     from ._infer.verbs.currents import Currents, currents
@@ -94,7 +93,6 @@ __all__ = [
     "Residuals",
     "Smoothed",
     "SplineHazard",
-    "Summary",
     "TransitionCheck",
     "Trend",
     "Waiting",
@@ -145,7 +143,6 @@ _HOMES = {
     "_fit.minibatch": ("minibatches",),
     "_fit.parameters.free": ("unconstrain",),
     "_fit.parameters.links": ("Interval",),
-    "_fit.summary": ("Summary",),
     "_fit.result": ("Fit",),
     "_io.saved.saving": ("load", "save"),
     "_infer.verbs.counts": ("JumpCounts", "jump_counts"),

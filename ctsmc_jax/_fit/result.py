@@ -191,7 +191,7 @@ class Fit:
             robust: Whether to use `robust_covariance`.
 
         Returns:
-            A `Summary`.
+            A `str`.
 
         Example:
             >>> chain = ct.Chain.from_generator([[0, 1], [0, 0]], ["well", "ill"])

@@ -20,6 +20,8 @@ _CLEAR = 3e-3
 # A direction is flat if its standard error would be over 100 units, or is lost in rounding.
 _FLAT = 1e-4
 _FLAT_RELATIVE = 1e-8
+# The share of a curvature by which a better loss may amend it.
+_AMENDED = 0.2
 # A point is stationary if a Newton step would gain less log-likelihood than this.
 _STATIONARY_GAIN = 1e-5
 # In units: how far to look along a flat direction, and the change of the loss that counts.
@@ -85,6 +87,22 @@ def measure(evaluate: Loss, point: Point, units: Vector, *, careful: bool) -> Cu
     values, vectors = np.linalg.eigh(found)
     axes = np.diag(units)[:, np.flatnonzero(units)] @ vectors
     return Curvature(values, axes, point.gradient @ axes)
+
+
+def remeasured(
+    curvature: Curvature, evaluate: Loss, theta: Vector, doubtful: Bool[np.ndarray, " direction"]
+) -> Curvature | None:
+    """With the `doubtful` axes measured on a better loss. None if that changes them greatly, since
+    the others are then in doubt too."""
+    (values, axes, slopes, floor), here = curvature, evaluate(theta).gradient
+    moved = [evaluate(theta + _STEP * axis).gradient for axis in axes.T[doubtful]]
+    change = np.zeros((len(values),) * 2)
+    change[doubtful] = (np.array(moved) - here) @ axes / _STEP - np.diag(values)[doubtful]
+    change = (change + change.T) / np.where(np.outer(doubtful, doubtful), 2, 1)
+    if not (np.abs(change) <= _AMENDED * np.sqrt(np.outer(values, values))).all():
+        return None
+    values, turn = np.linalg.eigh(np.diag(values) + change)
+    return Curvature(values, axes @ turn, slopes @ turn, floor)
 
 
 def _differences(evaluate: Loss, point: Point, units: Vector, side: int) -> np.ndarray | None:

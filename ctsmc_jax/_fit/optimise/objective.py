@@ -133,11 +133,16 @@ class Objective:
         dear = self._accurate.cost > max(_CHEAP, _LITTLE_DEARER * self.mesh.cost)  # pyright: ignore
         if not sum_over_processes(np.array(int(dear))):
             return self(point.theta) if self.sharpen() else point
-        exact = self._evaluate(point.theta, self._accurate.sweeper)
+        exact = self.accurately(point.theta)
         moved = self.correction @ (point.theta - self._anchor)
         self._anchor, self._offset = point.theta, self._offset + moved + exact.loss - point.loss
         self.correction = self.correction + exact.gradient - point.gradient
         return exact
+
+    def accurately(self, theta: Vector) -> Point:
+        """The loss on the mesh that `correct` last used."""
+        assert self._accurate is not None
+        return self._evaluate(theta, self._accurate.sweeper)
 
     def sharpen(self) -> bool:
         """Work on the accurate mesh itself. True if the loss has changed with it."""

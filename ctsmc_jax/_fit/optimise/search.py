@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._errors import AccuracyError
-from .curvature import Curvature, measure, probe
+from .curvature import Curvature, measure, probe, remeasured
 from .descent import Descent, Point
 from .objective import Objective
 from .space import Matrix, Space, Vector
@@ -25,6 +25,8 @@ _FINAL_SLOPE = 1e-6
 _LARGE_GAIN = 5.0
 # A correction that may change a curvature by more than this share shows the mesh to be too coarse.
 _SLIGHT = 0.02
+# Under this curvature a direction may be flat, which only one mesh throughout can tell.
+_CURVED = 2e-3
 # A Hessian costs an evaluation for each parameter. It is due after twice as many steps, and these.
 _PATIENCE = 20
 _MOST_ROUNDS = 12
@@ -134,8 +136,7 @@ class Search:
             self._rescore()
         if (curvature := self._precondition(careful=True)) is None:
             return True
-        sizes = np.maximum(np.abs(curvature.values), 1e-3)
-        if (np.abs(objective.correction @ curvature.axes) > _SLIGHT * sizes).any():
+        if (curvature := self._amended(curvature)) is None:
             objective.sharpen()
             self._rescore()
             return False
@@ -156,6 +157,16 @@ class Search:
                 return False
         self.curvature = curvature
         return True
+
+    def _amended(self, curvature: Curvature) -> Curvature | None:
+        """With what the working mesh may have got wrong measured anew; None if that is too much."""
+        objective, sizes = self._objective, np.maximum(np.abs(curvature.values), 1e-3)
+        doubtful = np.abs(objective.correction @ curvature.axes) > _SLIGHT * sizes
+        if not doubtful.any():
+            return curvature
+        if doubtful.mean() > 0.5 or (curvature.values < _CURVED).any():
+            return None
+        return remeasured(curvature, objective.accurately, self.point.theta, doubtful)
 
     def _distance(self, theta: Vector | None) -> float:
         assert theta is not None

@@ -67,7 +67,7 @@ class SplineHazard(LogHazardLaw):
         return -self._cumulative_hazard(floats(age))
 
     def hazard(self, age: ArrayLike) -> Float[Array, "..."]:
-        age, edges = floats(age), floats((0, *self.knots))
+        age, edges = floats(age), floats(np.append(0, self.knots))
         piece = jnp.searchsorted(edges[1:-1], age, side="right", method="compare_all")
         along = jnp.clip((age - edges[piece]) / jnp.diff(edges)[piece], 0, 1)
         # In Bernstein's basis no term is negative, so a tiny hazard keeps its digits.
