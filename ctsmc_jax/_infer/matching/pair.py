@@ -22,6 +22,6 @@ def matched(model: Model, data: Data, *, compact: bool = False) -> tuple[Model, 
     data = settled(model, data)
     data = without_empty_visits(data) if compact else data
     require_covariates(model, data)
-    if has_ties:
+    if has_ties or model.end == "exit":
         require_instant_stays(model, data)
     return model, data

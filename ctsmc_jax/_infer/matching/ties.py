@@ -127,19 +127,25 @@ def without_empty_visits(data: Data) -> Data:
     )
 
 
-def instant_stays(model: Model, data: Data) -> Int[np.ndarray, " stay"]:
-    """On the host: the visits at which a stay ends that is known to have begun at that time."""
-    visits = data.visits
-    if visits.exact is None:
+def instant_stays(model: Model, data: Data, exits: bool = False) -> Int[np.ndarray, " stay"]:
+    """On the host: the visits at which a stay ends that is known to have begun at that time.
+
+    With `exits`, the last visits that `end="exit"` follows with such a jump.
+    """
+    visits, first = data.visits, np.asarray(data.visits.first)
+    if (model.end != "exit") if exits else visits.exact is None:
         return np.zeros(0, int)
-    exact, first = np.asarray(visits.exact), np.asarray(visits.first)
+    exact = np.zeros_like(first) if visits.exact is None else np.asarray(visits.exact)
     elapsed = np.full(data.n_subjects, np.nan) if data.elapsed is None else np.asarray(data.elapsed)
     newborn = (elapsed == 0) | (np.isnan(elapsed) & ((model.start == "entry") | exact[first]))
     fresh = np.where(first, newborn[np.asarray(visits.subject)], exact)
     tied = (np.asarray(visits.gap) == 0) & ~first
     # The entries that are known at this time before each visit.
     earlier, moment = np.cumsum(fresh) - fresh, np.cumsum(~tied)
-    return np.flatnonzero(exact & tied & (earlier > earlier[np.searchsorted(moment, moment)]))
+    entered = earlier > earlier[np.searchsorted(moment, moment)]
+    return np.flatnonzero(
+        np.roll(first, -1) & (entered | fresh) if exits else exact & tied & entered
+    )
 
 
 def require_instant_stays(model: Model, data: Data, *, fitted: bool = False) -> None:
@@ -150,7 +156,8 @@ def require_instant_stays(model: Model, data: Data, *, fitted: bool = False) -> 
     """
     if is_traced(model, data) or is_markov(model.chain):
         return
-    if not len(ends := instant_stays(model, data)):
+    ends, exits = instant_stays(model, data), instant_stays(model, data, exits=True)
+    if not len(ends) + len(exits):
         return
     fits = _all_rows(_row_fits(model, data), np.asarray(data.visit_index), len(data.visits.gap))
     filled = np.unique(data.visit_index)
@@ -170,4 +177,11 @@ def require_instant_stays(model: Model, data: Data, *, fitted: bool = False) -> 
                 f"the density of {type(law).__name__} is {density} "
                 f"({len(ends):,} such ties in all); move the jump a little later, which "
                 "min_stay= does as a table is read"
+            )
+        if fits[exits, state].any() and (hazard == np.inf or (fitted and not hazard)):
+            raise DataError(
+                f"{describe_visit(data, int(exits[np.argmax(fits[exits, state])]))}: "
+                'end="exit" puts a jump right after this row, where the stay has only just begun, '
+                f"and the density of {type(law).__name__} at 0 {'may be' if fitted else 'is'} "
+                'infinite; leave the subject out, or use end="open"'
             )

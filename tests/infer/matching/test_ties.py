@@ -177,3 +177,18 @@ def test_the_papers_solvers_refuse_ties():
     )
     with pytest.raises(ct.DataError, match="takes only snapshots"):
         ct.hsmm.discrete(model, read(TIE, **DEATHS), step=0.1)
+
+
+def test_an_exit_from_a_stay_that_has_just_begun():
+    def model(law, end="exit"):
+        return ct.Model(ct.CompetingRisks({(0, 1): law}), end=end)
+
+    data, singular = (
+        ct.Data([0, 2, 0], [0, 0, 0], subjects=[1, 1, 2]),
+        ct.Weibull(shape=0.5, scale=2),
+    )
+    found = ct.log_likelihood(model(ct.Gompertz(shape=0, rate=3)), data, per_subject=True)
+    np.testing.assert_allclose(found, [np.log(3) - 6, np.log(3)], 1e-6)
+    with pytest.raises(ct.DataError, match=r'subject 2.*infinite.*end="open"'):
+        ct.log_likelihood(model(singular), data)
+    assert ct.log_likelihood(model(singular, "open"), data) == pytest.approx(-1)
