@@ -140,6 +140,12 @@ class Meshes:
             return current
         return Choice(self._ready(model, planner.divide(planner.first_guess())), _demands(planner))
 
+    def cells_for(self, model: Model) -> int:
+        """Roughly how many a working mesh would have, without making one."""
+        if self.exact:
+            return self.exact.cost
+        return int(self._planner(model, self._working_tol).first_guess().counts.sum())
+
     def sound(self, model: Model, current: Choice | None) -> Choice:
         """A mesh whose error has been measured, and is too small to lead a search astray."""
         if self.exact:

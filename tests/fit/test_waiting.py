@@ -9,6 +9,7 @@ import pytest
 
 import ctsmc_jax as ct
 from ctsmc_jax._fit import progress
+from ctsmc_jax._fit.optimise.objective import Objective
 
 from .examples import START
 
@@ -83,3 +84,19 @@ def test_only_a_long_fit_writes_lines_to_a_log(data, capsys, monkeypatch):
     log = capsys.readouterr().err
     assert "\r" not in log
     assert log.count("evaluations, best log-likelihood") == len(log.splitlines()) > 1
+
+
+@pytest.mark.slow
+def test_a_start_that_is_far_behind_is_not_followed_onto_a_vast_mesh(monkeypatch):
+    """From this start the stays shrink to a thousandth of the gaps, which takes 2 million steps."""
+    from benchmarks import coverage
+
+    costs, evaluate = [], Objective.__call__
+
+    def noted(self, theta):
+        costs.append(self.cost)
+        return evaluate(self, theta)
+
+    monkeypatch.setattr(Objective, "__call__", noted)
+    converged, *_ = coverage.trial(coverage.model((2, 1.5), (3, 2), (0, 2), 0.7), 100, False, 25)
+    assert converged and max(costs) < 100_000

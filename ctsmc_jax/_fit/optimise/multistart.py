@@ -30,6 +30,8 @@ _CLEARLY = 3.0
 _SCATTER = 0.7  # units
 # A later start may sweep this many times the steps of the first, and this many more.
 _BUDGET, _ALLOWANCE = 0.5, 100_000
+# The share of that which one evaluation may cost.
+_DEAREST = 0.25
 
 
 class Multistart:
@@ -96,7 +98,8 @@ class Multistart:
                 spent = objective.spent + objective.cost > limit
                 return (behind and spent) or _joined(point, earlier) is not None
 
-            search.explore(give_up, min((other.point.loss for other in earlier), default=np.inf))
+            to_beat = min((other.point.loss for other in earlier), default=np.inf)
+            search.explore(give_up, to_beat, _DEAREST * budget)
             if (other := _joined(search.point, earlier)) is not None:
                 self.searches[place], self._distinct = other, earlier
             budget = min(budget, _BUDGET * objective.spent + _ALLOWANCE)
@@ -147,7 +150,7 @@ class Multistart:
         try:
             for prepare in (objective.begin, objective.audit) if vectors else ():
                 prepare(vectors[0])
-                if objective.cost > budget / 4:
+                if objective.cost > _DEAREST * budget:
                     return None
                 if points := [point for point in map(objective, vectors) if point.finite]:
                     break

@@ -93,6 +93,12 @@ class Objective:
         """Of one evaluation, in steps."""
         return int(sum_over_processes(np.array(self.mesh.cost if self.mesh else 0)))
 
+    def cost_at(self, theta: Vector) -> int:
+        """Roughly, what it would be if the mesh were to `follow`."""
+        with together(), np.errstate(all="ignore"):
+            cells = self._meshes.cells_for(self.layout.build(theta))
+        return int(sum_over_processes(np.array(cells)))
+
     def follow(self, theta: Vector) -> bool:
         """See that the mesh roughly suits theta. True if the loss has changed with it."""
         return self._work_on(self._choose(theta, lambda m: self._meshes.working(m, self.mesh)))

@@ -4,6 +4,7 @@ The loss is only approximate, and suits the place where it was last looked at. S
 the objective whenever it has gone some way, and has it corrected where it comes to rest.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -38,6 +39,10 @@ _LOOSE, _FAR_BEHIND = 1e-4, 3.0
 Enough = Callable[[Point, float], bool]
 
 
+class _NotWorthIt(Exception):
+    """Ends a search that is far behind, and about to need a very fine mesh."""
+
+
 class Search:
     """One start and the best `point` that has been reached from it.
 
@@ -56,27 +61,28 @@ class Search:
         self.point, self.start, self._told = point, point.theta, point.theta
         self.pinned, self.runaway = np.zeros((2, len(point.theta)))
         self.curvature: Curvature | None = None
-        self.held, self._to_beat = False, np.inf
+        self.held, self._to_beat, self._dearest = False, np.inf, np.inf
         self.inaccuracy, self.accurate, self.level = "", True, False
         self._checked: Vector | None = None
         self._met_nan, self.audited, self._first_cost = False, False, objective.cost
         objective.progress.can_stop, self._mesh = True, objective.mesh
         self._restart(None)
 
-    def explore(self, give_up: Callable[[Point], bool], to_beat: float) -> None:
+    def explore(self, give_up: Callable[[Point], bool], to_beat: float, dearest: float) -> None:
         """Until the gains are small, or until `give_up` says so. While the loss is far above the
-        one `to_beat`, its mesh's error does not matter, and is not measured."""
-        slow, self._to_beat = _gains_under(1e-3), to_beat
+        one `to_beat`, its mesh's error is not measured, and its cost may not pass the `dearest`."""
+        slow, self._to_beat, self._dearest = _gains_under(1e-3), to_beat, dearest
 
         def enough(point: Point, gain: float) -> bool:
             return give_up(point) or slow(point, gain)
 
         self._restart(self._objective.information(self.point))
-        for _ in range(_MOST_ROUNDS):
-            if self._descend(enough):
-                break
-            self._audit()
-            self._precondition(careful=False)
+        with contextlib.suppress(_NotWorthIt):
+            for _ in range(_MOST_ROUNDS):
+                if self._descend(enough):
+                    break
+                self._audit()
+                self._precondition(careful=False)
         self._mesh, self._to_beat = self._objective.mesh, np.inf
 
     def is_near(self, point: Point) -> bool:
@@ -258,10 +264,13 @@ class Search:
         changed = False
         # A guess at a mesh is least to be trusted for laws that are sharp or singular.
         bent = np.abs(point.theta - self.start)[self._space.shapes].max(initial=0) > _BENT
-        bent &= point.loss < self._to_beat + _FAR_BEHIND
+        behind = point.loss >= self._to_beat + _FAR_BEHIND
+        bent &= not behind
         follow = objective.audit if bent else objective.follow
         if np.abs(journey).max() > _UNTOLD or (bent and not objective.measured):
             try:
+                if behind and objective.cost_at(point.theta) > self._dearest:
+                    raise _NotWorthIt
                 changed, self._told = follow(point.theta), point.theta
             except AccuracyError as error:  # Go back, and keep the furthest runner there.
                 journey = self._space.distance(point.theta, self._told)
