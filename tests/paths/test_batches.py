@@ -44,5 +44,5 @@ def test_they_agree_with_numpy_and_lower_for_cuda(monkeypatch):
     assert {kernel.__module__.split(".")[2] for kernel in calls} == {"density", "draw", "search"}
     for kernel, arguments in calls.items():
         arrays, rest = eqx.partition(arguments, eqx.is_array)
-        whole = jax.jit(lambda own, f=lenient(kernel), rest=rest: f(*eqx.combine(own, rest)))
+        whole = jax.jit(lambda own, f=kernel, rest=rest: lenient(f)(*eqx.combine(own, rest)))
         assert "callback" not in whole.trace(arrays).lower(lowering_platforms=("cuda",)).as_text()
