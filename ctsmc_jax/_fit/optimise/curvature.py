@@ -125,17 +125,27 @@ def _is_clear(hessian: np.ndarray) -> bool:
 
 
 def probe(
-    evaluate: Loss, space: Space, point: Point, start: Vector, curvature: Curvature
+    evaluate: Loss,
+    space: Space,
+    point: Point,
+    start: Vector,
+    curvature: Curvature,
+    gone: Bool[np.ndarray, " free"],
 ) -> tuple[Vector, Point | None]:
     """The direction, in units, in which parameters run off; or a better point to go on from.
 
     Each flat direction is looked along both ways. Where a parameter runs off, the loss stays level
     ahead and rises behind. Along a ridge it does the same on both sides. At a saddle, or on a
-    plateau that the search strayed onto, one side is lower.
+    plateau that the search strayed onto, one side is lower. An entry that has `gone` so far that
+    it hardly matters needs no look, if the loss still falls ahead of it.
     """
     units, travelled = space.units(point.theta), space.distance(point.theta, start)
     runaway = np.zeros(len(units))
     for direction in _directions(curvature.axes[:, curvature.flat] / units[:, None]):
+        main = np.abs(direction) > 0.1
+        if (gone & (travelled * point.gradient < 0))[main].all():
+            runaway += main * np.sign(travelled)
+            continue
         side, lower = _look(evaluate, space, point, direction * units, curvature)
         if lower is not None:
             return runaway, lower

@@ -36,6 +36,8 @@ _MOST_SCORES = 2_000_000
 _CHEAP, _LITTLE_DEARER = 2048, 1.5
 # In a hurry, a sweep may have this many steps, and this many times the working mesh's.
 _AFFORDABLE, _FAR_DEARER = 10_000, 4
+# With fewer subjects, each one's score may vanish at an optimum.
+_SEVERAL = 10
 
 
 class Objective:
@@ -124,10 +126,11 @@ class Objective:
         """Measure that the mesh roughly suits theta. True if the loss has changed with it."""
         return self._work_on(self._choose(theta, lambda m: self._meshes.sound(m, self.mesh)))
 
-    def correct(self, point: Point, recheck: bool, hurry: bool) -> Point:
+    def correct(self, point: Point, recheck: bool, hurry: bool, fading: np.ndarray) -> Point:
         """The point on a mesh that meets the tolerance; without `recheck`, the last that did.
 
-        In a `hurry`, a mesh far dearer than the working one is an `AccuracyError`.
+        In a `hurry`, a mesh far dearer than the working one is an `AccuracyError`. Entries that
+        are `fading` get no slope, since one that did not fade with them would lead them astray.
         """
         if self._meshes.exact:
             return point
@@ -142,7 +145,7 @@ class Objective:
         exact = self.accurately(point.theta)
         moved = self.correction @ (point.theta - self._anchor)
         self._anchor, self._offset = point.theta, self._offset + moved + exact.loss - point.loss
-        self.correction = self.correction + exact.gradient - point.gradient
+        self.correction = np.where(fading, 0, self.correction + exact.gradient - point.gradient)
         return exact
 
     def accurately(self, theta: Vector) -> Point:
@@ -182,6 +185,15 @@ class Objective:
             return self.layout.recipe.pull_back(
                 point.theta, self._scorer(sweeper.moved_to(problem), True)[1]
             )
+
+    def influence(self, point: Point) -> Vector:
+        """The sum of the sizes of the subjects' scores, which is small only for an entry of theta
+        that hardly matters. It is inf where that cannot be told so."""
+        known = np.count_nonzero(self.weights) * (point.scores is not None)
+        own = np.zeros(len(point.theta)) if not known else self.weights @ np.abs(point.scores)
+        *sizes, subjects, lacking = sum_over_processes(np.append(own, [known, not known]))
+        clear = subjects >= _SEVERAL and not lacking and self._penalty is None
+        return np.array(sizes) / self.mean_weight if clear else np.full(len(own), np.inf)
 
     def information(self, point: Point) -> Float[np.ndarray, "free free"] | None:
         """The sum of the scores' outer products: near an optimum, about the Hessian.

@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..._errors import AccuracyError
 from .curvature import Curvature, measure, probe, remeasured
@@ -22,6 +23,9 @@ _STALE, _UNCHECKED = 3e-4, 0.1
 # In units: how far a shape may go on a mesh whose error has not been measured.
 _BENT = 1.0
 _FINAL_SLOPE = 1e-6
+# An entry that has come this many units no longer matters to a mesh once its influence is this
+# small, nor to the Hessian once it is that small.
+_FADED_FROM, _FADING, _GONE = 2.0, 0.05, 1e-5
 # The scores' outer products are a better guide than what BFGS has learnt, after a gain this large.
 _LARGE_GAIN = 5.0
 # A correction that may change a curvature by more than this share shows the mesh to be too coarse.
@@ -112,9 +116,8 @@ class Search:
                 return
             self._correct()
             # Newton's steps follow, and on a corrected loss the last digits would be spent in vain.
-            if not self._descend(
-                _gains_under(_LOOSE if self._objective.correction.any() else 1e-7)
-            ):
+            rough = self._objective.correction.any() and not self._fading().any()
+            if not self._descend(_gains_under(_LOOSE if rough else 1e-7)):
                 self._precondition(careful=False)
             elif self._settles():
                 return
@@ -125,7 +128,7 @@ class Search:
         theta, objective = self.point.theta, self._objective
         recheck = self._checked is None or self._distance(self._checked) > _UNCHECKED
         try:
-            point = objective.correct(self.point, recheck, hurry=bool(self.pinned.any()))
+            point = objective.correct(self.point, recheck, bool(self.pinned.any()), self._fading())
         except AccuracyError as error:
             self.inaccuracy, self.accurate, self._checked = str(error), False, theta
             return
@@ -152,11 +155,12 @@ class Search:
             if curvature.at(self.point).gain < 1e-7 and objective.correction.any():
                 break
             self._descend(lambda point, gain: False)
-        if self._distance(measured) > _STALE * (1 + 30 * objective.correction.any()):
+        if self._distance(measured, _GONE) > _STALE * (1 + 30 * objective.correction.any()):
             return False
         curvature = curvature.at(self.point)
         if curvature.stationary:
-            self.runaway, better = probe(objective, self._space, self.point, self.start, curvature)
+            here = self.point, self.start, curvature, self._fading(_GONE)
+            self.runaway, better = probe(objective, self._space, *here)
             if better is not None:
                 self._move(better)
                 self._restart(None)
@@ -174,9 +178,17 @@ class Search:
             return None
         return remeasured(curvature, objective.accurately, self.point.theta, doubtful)
 
-    def _distance(self, theta: Vector | None) -> float:
+    def _fading(self, influence: float = _FADING) -> Bool[np.ndarray, " free"]:
+        """Entries such as a rate on its way to 0, which have come far and now hardly matter."""
+        theta, space = self.point.theta, self._space
+        far = (np.abs(space.distance(theta, self.start)) > _FADED_FROM) & ~space.shapes
+        return far & (self._objective.influence(self.point) * space.units(theta) < influence)
+
+    def _distance(self, theta: Vector | None, influence: float = _FADING) -> float:
+        """In the entries that are not fading."""
         assert theta is not None
-        return float(np.abs(self._space.distance(self.point.theta, theta)).max(initial=0))
+        moved = self._space.distance(self.point.theta, theta)[~self._fading(influence)]
+        return float(np.abs(moved).max(initial=0))
 
     def _evaluate(self, theta: Vector) -> Point:
         point = self._objective(theta)
@@ -261,7 +273,7 @@ class Search:
         if (running := self._runs_off(point)).any():
             self.pinned, self.held = self.pinned + running, True
             return True
-        changed = False
+        changed, journey = False, journey * ~self._fading()
         # A guess at a mesh is least to be trusted for laws that are sharp or singular.
         bent = np.abs(point.theta - self.start)[self._space.shapes].max(initial=0) > _BENT
         behind = point.loss >= self._to_beat + _FAR_BEHIND

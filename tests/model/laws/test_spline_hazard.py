@@ -148,6 +148,22 @@ def test_a_fit_of_deaths_from_any_start(unit, penalty):
     assert_allclose(fit.model.chain.laws["A", "D"].rates * unit, np.exp(best.x), 1e-3)
 
 
+def test_a_weight_that_runs_to_0_is_named_and_the_rest_are_at_their_best():
+    random, knots = np.random.default_rng(1), [0.5, 2]
+    ages = np.append(random.uniform(0, 0.2, 100), 1.5 + random.exponential(1, 100))
+
+    def loss(rates):
+        hazard, area = by_scipy(knots, rates)
+        return (area(ages) - np.log(hazard(ages))).sum()
+
+    best = optimize.minimize(loss, np.ones(5), bounds=[(1e-12, None)] * 5, tol=1e-13)
+    model = ct.Model(ct.CompetingRisks({("A", "D"): ct.SplineHazard(knots, 1)}))
+    fit = ct.fit(model, exact_deaths(ages))
+    assert (best.x < 1e-9).any() and not fit.converged
+    assert (fit.to_frame()["note"] == "runs to 0").tolist() == (best.x < 1e-9).tolist()
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
+
+
 def test_it_is_saved_in_format_2(tmp_path):
     ct.save(tmp_path / "model.json", ILLNESS)
     assert eqx.tree_equal(ct.load(tmp_path / "model.json"), ILLNESS)
