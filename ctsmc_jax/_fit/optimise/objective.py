@@ -189,11 +189,11 @@ class Objective:
     def influence(self, point: Point) -> Vector:
         """The sum of the sizes of the subjects' scores, which is small only for an entry of theta
         that hardly matters. It is inf where that cannot be told so."""
-        known = np.count_nonzero(self.weights) * (point.scores is not None)
-        own = np.zeros(len(point.theta)) if not known else self.weights @ np.abs(point.scores)
-        *sizes, subjects, lacking = sum_over_processes(np.append(own, [known, not known]))
-        clear = subjects >= _SEVERAL and not lacking and self._penalty is None
-        return np.array(sizes) / self.mean_weight if clear else np.full(len(own), np.inf)
+        unknown = np.full(len(point.theta), np.inf)
+        own = unknown if point.scores is None else self.weights @ np.abs(point.scores)
+        *sizes, subjects = sum_over_processes(np.append(own, np.count_nonzero(self.weights)))
+        clear = subjects >= _SEVERAL and self._penalty is None
+        return np.array(sizes) / self.mean_weight if clear else unknown
 
     def information(self, point: Point) -> Float[np.ndarray, "free free"] | None:
         """The sum of the scores' outer products: near an optimum, about the Hessian.
